@@ -1,0 +1,5 @@
+"""The `subst-env` command: parsing and printing only."""
+
+from subst_env.cli.app import main
+
+__all__ = ["main"]

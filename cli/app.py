@@ -1,0 +1,64 @@
+"""The entry point. Each module of `commands` has a function of its own name, which is a command.
+
+Those modules import heavy libraries inside the function, so that `--help` is quick.
+"""
+
+import importlib
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from subst_env.cli import commands
+from subst_env.cli.printing import notice
+from subst_env.errors import InputError
+
+_EXTRAS = {
+    "torch": "train",
+    "stable_baselines3": "train",
+    "tensorboard": "train",
+    "ray": "ray",
+    "minari": "minari",
+}
+
+
+def build_app() -> typer.Typer:
+    """Return the application with every command."""
+    app = typer.Typer(
+        help="Price and stock substitutable products: solve exactly, train agents, compare them.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+    )
+    app.callback()(lambda: None)
+    for module in pkgutil.iter_modules(commands.__path__):
+        loaded = importlib.import_module(f"{commands.__name__}.{module.name}")
+        app.command()(getattr(loaded, module.name))
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit. Bad input prints one message and exits with status 2."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            build_app()(arguments, prog_name="subst-env")
+    except InputError as error:
+        _fail(str(error))
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        _fail(f'This needs {error.name}. In the subst-env folder, run: pip install ".[{extra}]"')
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    notice(f"Warning: {message}")
+
+
+def _fail(message: str) -> None:
+    notice(f"Error: {message}")
+    sys.exit(2)

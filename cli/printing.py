@@ -1,0 +1,37 @@
+"""Terminal output. Users' text is printed as it is, never read as markup."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def _plain(text: str) -> Text:
+    return Text("".join(c if c.isprintable() or c == "\n" else " " for c in text))
+
+
+def say(text: str = "") -> None:
+    """Print a result."""
+    Console().print(_plain(text), soft_wrap=True)
+
+
+def notice(text: str) -> None:
+    """Print a warning or an error, apart from the results."""
+    Console(stderr=True).print(_plain(text), soft_wrap=True)
+
+
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)
+) -> None:
+    """Print a table whose columns are right-aligned, but for those numbered in `left`."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, name in enumerate(header):
+        table.add_column(
+            _plain(name), justify="left" if column in left else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*map(_plain, row))
+    console = Console()
+    (console if console.is_terminal else Console(width=200)).print(table)

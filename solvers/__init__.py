@@ -1,0 +1,1 @@
+"""Optimal and baseline policies, bounds and regret."""

@@ -1,0 +1,22 @@
+"""Pricing and inventory control for substitutable products, as Gymnasium environments."""
+
+from subst_env.decision import Decision
+from subst_env.encoding import decode_action, decode_observation, encode_action, encode_observation
+from subst_env.errors import InputError, ProblemError
+from subst_env.loading import load_problem, scenario_names
+from subst_env.problem import Problem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Decision",
+    "InputError",
+    "Problem",
+    "ProblemError",
+    "decode_action",
+    "decode_observation",
+    "encode_action",
+    "encode_observation",
+    "load_problem",
+    "scenario_names",
+]

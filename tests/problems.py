@@ -1,0 +1,91 @@
+"""Problems for tests: the reference files, and seeded random ones of every kind."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from subst_env import load_problem
+
+DATA = Path(__file__).parent / "data"
+REFERENCES = sorted(path.stem for path in (DATA / "reference").glob("*.toml"))
+SHARED_SCENARIOS = sorted(path.stem for path in (DATA / "scenarios").glob("*.json"))
+
+
+def reference(name):
+    return load_problem(DATA / "reference" / f"{name}.toml")
+
+
+def optima(name):
+    folder = "reference" if name in REFERENCES else "scenarios"
+    return json.loads((DATA / folder / f"{name}.json").read_text())
+
+
+def random_problem(seed, products=None, horizon=None, model=None):
+    """Any choice model, kind of randomness, price bounds and costs, from one seed."""
+    rng = np.random.default_rng(seed)
+    size = products or int(rng.integers(1, 4))
+    periods = horizon or int(rng.integers(1, 5))
+    model = model or str(rng.choice(["logit", "linear", "locational"][: 3 if size == 2 else 2]))
+    cost = rng.uniform(4, 10, size)
+    choice, price = _choice(rng, model, cost)
+    purchase = cost * rng.uniform(0.85, 1.15, (periods, size))
+    data = {
+        "products": size,
+        "horizon": periods,
+        "discount": float(rng.choice([0.9, 0.97, 1.0])),
+        "choice": choice,
+        "demand": _demand(rng, size, periods),
+        "costs": {
+            "purchase": {"by_period": purchase},
+            "holding": rng.uniform(0.1, 1, size),
+            "backlog": rng.uniform(0.5, 6, size),
+            "salvage": purchase.min(0) * rng.uniform(0.3, 1),
+        },
+        "start": {"low": -30 / size, "high": rng.uniform(0, 200 / size, size)},
+    }
+    if rng.random() < 0.4:
+        data["prices"] = {"min": price * rng.uniform(0.8, 1, size)}
+        if model != "locational":
+            data["prices"]["max"] = price * rng.uniform(1, 1.15, size)
+    return load_problem(data)
+
+
+def _choice(rng, model, cost):
+    """A choice table, and feasible prices for it."""
+    size, price = len(cost), cost + rng.uniform(2, 5, len(cost))
+    shares = rng.dirichlet(np.full(size + 1, 4.0))
+    if model == "logit":
+        sensitivity = rng.uniform(0.4, 1.2, size if rng.random() < 0.3 else 1) * np.ones(size)
+        quality = np.log(shares[1:] / shares[0]) + sensitivity * price
+        return {"model": model, "quality": quality, "price_sensitivity": sensitivity}, price
+    if model == "linear":
+        own = rng.uniform(0.05, 0.12, size) / size
+        slopes = -rng.uniform(0, 0.7 * own.min() / size, (size, size))
+        np.fill_diagonal(slopes, own)
+        return {"model": model, "intercept": shares[1:] + slopes @ price, "slopes": slopes}, price
+    positions = rng.permutation([rng.uniform(0.15, 0.85), rng.integers(2)])
+    table = {"model": model, "quality": 16, "mismatch_cost": rng.uniform(3, 14)}
+    return table | {"positions": positions}, price
+
+
+def _demand(rng, size, periods):
+    demand = {"market_size": {"by_period": rng.uniform(50, 150, periods)}}
+    names = ["uniform", "normal", "gamma", "lognormal"]
+
+    def shock(std):
+        name = str(rng.choice(names))
+        return {"distribution": name, "half_width" if name == "uniform" else "std": std}
+
+    kind = rng.choice(["noise", "volume", "both", "none"], p=[0.5, 0.25, 0.2, 0.05])
+    if kind in ("volume", "both"):
+        demand["volume"] = shock(rng.uniform(0.1, 0.5))
+    if kind in ("noise", "both"):
+        form = str(rng.choice(["additive", "proportional"]))
+        std = rng.uniform(10, 40, size) / (1 if form == "proportional" else 2 * size)
+        noise = demand["noise"] = shock(std) | {"form": form}
+        if form == "additive" and noise["distribution"] in names[2:]:
+            noise["max_drop"] = 3 * std
+        if size > 1 and rng.random() < 0.4:
+            noise["correlation"] = rng.uniform(-0.8 / (size - 1), 0.8)
+    return demand
