@@ -1,0 +1,160 @@
+"""A trained policy, and its file.
+
+The file holds the problem, the weights and the numbers of the encoding that the agent learned
+with, so the agent makes the same decisions even if the environment's encoding is retuned.
+"""
+
+import copy
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from subst_env.agents.archive import damaged, read_archive, write_archive
+from subst_env.agents.networks import SharedNetwork, dense
+from subst_env.agents.settings import ReplaySettings, Settings, checked_settings
+from subst_env.arrays import Floats, frozen
+from subst_env.decision import Decision
+from subst_env.encoding import Encoding, Stretch, encoding_of
+from subst_env.errors import InputError
+from subst_env.files import PathLike
+from subst_env.loading import ProblemLike, load_problem
+from subst_env.problem import Problem
+from subst_env.solvers.policy import Policy
+
+AGENT_FILE = "agent.npz"
+CHECKPOINT_FILE = "checkpoint.npz"
+
+_ENCODING_ARRAYS = ("stock_unit", "share_cap", "slope", "slope_per_share", "up", "up_per_share")
+
+
+@dataclass(eq=False, repr=False)
+class Agent(Policy):
+    """A learned policy. It acts without exploration noise, on the CPU. Make one with `train`."""
+
+    problem: Problem
+    name: str = field()
+    """The algorithm: one of `AGENTS`."""
+    seed: int
+    settings: dict[str, Any]
+    network: nn.Module
+    encoding: Encoding
+    steps: int = 0
+    """The environment steps that it has trained for."""
+    seconds: float = 0.0
+    """The CPU time of training, without scoring and saving."""
+    curve: list[dict[str, float]] = field(default_factory=list)
+    """The true gap during training: "steps", "seconds", "gap", "low" and "high" at each point."""
+
+    def __post_init__(self) -> None:
+        # In double precision, a state gets the same decision in a batch of any size.
+        self.network = copy.deepcopy(self.network).cpu().double().requires_grad_(False).eval()
+
+    def decide_batch(self, inventory: Floats, period: int) -> Decision:
+        action = self.network(torch.from_numpy(self.encoding.observe(inventory, period))).numpy()
+        target, shares = self.encoding.decode(action, inventory, period)
+        return Decision.of(self.problem, period, inventory, target, shares)
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write all that `load_agent` needs to one file, conventionally ending in .npz."""
+        write_archive(path, contents_of(self), overwrite)
+
+    def __repr__(self) -> str:
+        return f"Agent({self.name!r}, {self.problem.name!r}, seed={self.seed}, steps={self.steps})"
+
+
+def load_agent(path: PathLike, problem: ProblemLike | None = None) -> Agent:
+    """Load an agent from its file or its training folder. No code in the file is ever run.
+
+    With `problem`, check that the agent fits it. Only the start and the names may differ.
+    """
+    file = saved_file(path, AGENT_FILE, CHECKPOINT_FILE) if Path(path).is_dir() else path
+    if file is None:
+        raise InputError(f"{path} has no {AGENT_FILE}. Give the folder that training wrote to.")
+    agent = agent_from(read_archive(file), file)
+    if problem is None:
+        return agent
+    problem = load_problem(problem)
+    if problem.fingerprint != agent.problem.fingerprint:
+        raise InputError(
+            f"The agent in {path} was trained on {agent.problem.name!r} and does not fit "
+            f"{problem.name!r}: they differ in {_differences(agent.problem, problem)}. Use it on "
+            "its own problem, or train a new agent."
+        )
+    return replace(agent, problem=problem)
+
+
+def saved_file(folder: PathLike, *names: str) -> Path | None:
+    """Return the first of these files that the folder holds."""
+    return next((file for name in names if (file := Path(folder, name)).is_file()), None)
+
+
+def build_network(problem: Problem, settings: Settings) -> nn.Module:
+    """Return an untrained network of the layout that these settings give."""
+    shape = settings.width, settings.depth, settings.activation
+    if getattr(settings, "network", "dense") == "shared":
+        return SharedNetwork(problem, *shape)
+    layers = dense(encoding_of(problem).observation_size, 2 * problem.n_products, *shape)
+    return layers.append(nn.Tanh()) if isinstance(settings, ReplaySettings) else layers
+
+
+def contents_of(agent: Agent) -> dict[str, Any]:
+    """Return what an agent's file holds."""
+    encoding = {name: getattr(agent.encoding, name) for name in _ENCODING_ARRAYS}
+    return {
+        "agent": agent.name,
+        "problem": agent.problem.to_dict(),
+        "problem_name": agent.problem.name,
+        "seed": agent.seed,
+        "settings": agent.settings,
+        "steps": agent.steps,
+        "seconds": agent.seconds,
+        "curve": agent.curve,
+        "encoding": encoding | {"selling": agent.encoding.selling},
+        "weights": agent.network.state_dict(),
+    }
+
+
+def agent_from(contents: dict[str, Any], path: PathLike) -> Agent:
+    """Rebuild the agent that `contents_of` described."""
+    try:
+        problem = Problem(contents["problem"], str(contents["problem_name"]))
+        settings = checked_settings(problem, contents["agent"], contents["settings"])
+        with torch.random.fork_rng(devices=[]):
+            network = build_network(problem, settings).double()
+        network.load_state_dict(contents["weights"])
+        saved = contents["encoding"]
+        encoding = Encoding(
+            problem,
+            settings.actions,
+            selling=Stretch(*(frozen(part.numpy()) for part in saved["selling"])),
+            **{name: frozen(saved[name].numpy()) for name in _ENCODING_ARRAYS},
+        )
+        agent = Agent(
+            problem,
+            contents["agent"],
+            int(contents["seed"]),
+            asdict(settings),
+            network,
+            encoding,
+            int(contents["steps"]),
+            float(contents["seconds"]),
+            list(contents["curve"]),
+        )
+        trial = agent.decide(problem.start_high, problem.horizon - 1)
+    except (AttributeError, LookupError, OverflowError, RuntimeError, TypeError, ValueError):
+        raise damaged(path) from None
+    if not np.isfinite([trial.order_up_to, trial.prices]).all():
+        raise damaged(path)
+    return agent
+
+
+def _differences(first: Problem, second: Problem) -> str:
+    if first.n_products != second.n_products:
+        return f"the number of products ({first.n_products} and {second.n_products})"
+    ours, theirs = first.to_dict(), second.to_dict()
+    keys = sorted((ours.keys() | theirs.keys()) - {"products", "description", "start"})
+    return ", ".join(key for key in keys if ours.get(key) != theirs.get(key))

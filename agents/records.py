@@ -1,0 +1,52 @@
+"""The record of a scored run, and the results.json that lists such records."""
+
+import json
+import platform
+from collections.abc import Iterable
+from importlib import metadata
+from typing import Any
+
+import subst_env
+from subst_env.files import PathLike, write_text
+from subst_env.problem import Problem
+
+RESULTS_FORMAT = 1
+_LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
+_TRAINING_FACTS = ("seed", "steps", "seconds", "settings", "curve")
+
+
+def library_versions() -> dict[str, str]:
+    """Return the versions of Python and of the installed libraries that results depend on."""
+    versions = {"python": platform.python_version(), "subst-env": subst_env.__version__}
+    for name in _LIBRARIES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+def run_record(problem: Problem, policy: Any, result: Any, name: str = "") -> dict[str, Any]:
+    """Return one JSON-able entry of results.json, for a policy and what `evaluate` said of it.
+
+    "seed", "steps", "seconds", "settings" and "curve" describe training, and are None for a policy
+    that `train` did not make.
+    """
+    is_trained = hasattr(policy, "curve")
+    record = {
+        "problem": problem.name,
+        "policy": name or policy.name,
+        **{key: getattr(policy, key) if is_trained else None for key in _TRAINING_FACTS},
+        "fingerprint": problem.fingerprint,
+        "versions": library_versions(),
+    }
+    scores = result.to_dict()
+    if "seed" in scores:
+        scores["evaluation_seed"] = scores.pop("seed")
+    return record | {key: value for key, value in scores.items() if key not in record}
+
+
+def write_results(path: PathLike, runs: Iterable[dict[str, Any]], overwrite: bool = False) -> None:
+    """Write run records as `{"format": 1, "runs": [...]}`."""
+    text = json.dumps({"format": RESULTS_FORMAT, "runs": list(runs)}, indent=2, ensure_ascii=False)
+    write_text(path, text + "\n", overwrite)
