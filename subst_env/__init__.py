@@ -2,6 +2,8 @@
 
 from subst_env.decision import Decision
 from subst_env.encoding import decode_action, decode_observation, encode_action, encode_observation
+from subst_env.envs import SubstEnv, SubstVectorEnv, register
+from subst_env.envs.registration import register_builtins as _register_builtins
 from subst_env.errors import InputError, ProblemError
 from subst_env.loading import load_problem, scenario_names
 from subst_env.problem import Problem
@@ -13,10 +15,15 @@ __all__ = [
     "InputError",
     "Problem",
     "ProblemError",
+    "SubstEnv",
+    "SubstVectorEnv",
     "decode_action",
     "decode_observation",
     "encode_action",
     "encode_observation",
     "load_problem",
+    "register",
     "scenario_names",
 ]
+
+_register_builtins()

@@ -1,0 +1,162 @@
+"""The native Stable-Baselines3 vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from subst_env.arrays import Floats
+from subst_env.envs.rendering import METADATA, Renderer
+from subst_env.envs.simulator import INFO_KEYS, Observations, Simulator
+from subst_env.errors import InputError, whole_number
+from subst_env.loading import ProblemLike
+from subst_env.shocks import draw_episodes
+
+__all__ = ["SubstVecEnv"]
+
+
+class SubstVecEnv(VecEnv):
+    """`num_envs` copies of `SubstEnv`, stepped in one compiled call and restarted together.
+
+    It takes the arguments of `SubstEnv`, and two more:
+
+    - `infos`: False leaves the inventory, prices and so on out of the info dicts, which cost far
+      more than the step itself. "terminal_observation" is still there when an episode ends.
+    - `seed`: the same as calling `seed()`. One seed starts one stream for the whole batch.
+
+    Wrap it in `VecMonitor` to log episode returns.
+    """
+
+    def __init__(
+        self,
+        problem: ProblemLike = "overstock",
+        num_envs: int = 1,
+        *,
+        actions: str = "shares",
+        reward: str = "cash",
+        discounted: bool = True,
+        render_mode: str | None = None,
+        infos: bool = True,
+        seed: int | None = None,
+    ) -> None:
+        self._renderer = Renderer(render_mode)
+        self._simulator = simulator = Simulator(
+            problem, num_envs, actions, reward, discounted, bool(render_mode)
+        )
+        self.problem, self.infos, self.render_mode = simulator.problem, infos, render_mode
+        self.actions, self.reward, self.discounted = actions, reward, discounted
+        super().__init__(simulator.count, *simulator.spaces())
+        self.metadata = dict(METADATA)
+        self._rng = np.random.default_rng()
+        self._pending: Any = None
+        if seed is not None:
+            self.seed(seed)
+
+    @property
+    def inventory(self) -> Floats:
+        """The stock of each product in each copy (n, J). Negative is backlog."""
+        return self._simulator.inventory.copy()
+
+    @property
+    def period(self) -> np.ndarray:
+        """The period that the next step plays in each copy (n,)."""
+        return self._simulator.period.copy()
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Set the seed of the next `reset`."""
+        return super().seed(None if seed is None else whole_number("seed", seed, 0))
+
+    def reset(self) -> Observations:
+        """Start new episodes, with what `seed` and `set_options` were last given."""
+        if len(self._options) != self.num_envs:
+            raise InputError(
+                f"There are {len(self._options)} option dicts for {self.num_envs} environments. "
+                "Give set_options one each, or a single dict."
+            )
+        starts = [self._simulator.checked_start(options, 1) for options in self._options]
+        if self._seeds[0] is not None:
+            self._rng = np.random.default_rng(self._seeds[0])
+        self._reset_seeds()
+        self._reset_options()
+        return self._restart(starts)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._pending = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        simulator, shape = self._simulator, (self.num_envs, 2 * self.problem.n_products)
+        actions = simulator.checked_actions(self._pending, shape)
+        observations, rewards, outcome = simulator.step(actions)
+        dones = simulator.done()
+        infos = self._infos(outcome)
+        if self.infos or simulator.finished:
+            for info in infos:
+                info["TimeLimit.truncated"] = False
+        if self.render_mode == "human":
+            self.render()
+        if simulator.finished:
+            for info, last in zip(infos, observations, strict=True):
+                info["terminal_observation"] = last
+            observations = self._restart()
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        if self.render_mode != "rgb_array":
+            return [None] * self.num_envs
+        return self.env_method("render")
+
+    def render(self, mode: str | None = None) -> Any:
+        """Return the pictures tiled, or the texts joined. In "human" mode, show the first copy."""
+        if mode in (None, self.render_mode):
+            if self.render_mode == "human":
+                return self._renderer.render(self._simulator, 0)
+            if self.render_mode == "ansi":
+                return "\n".join(self.env_method("render"))
+        return super().render(mode)
+
+    def close(self) -> None:
+        self._renderer.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        value = getattr(self, attr_name)
+        if attr_name in ("inventory", "period"):
+            return [value[row] for row in self._get_indices(indices)]
+        return [value for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise InputError(
+            f"Cannot set {attr_name!r}: the copies in a SubstVecEnv are not separate objects. "
+            "Make a new one, or use set_options({'inventory': ...}) for the next start."
+        )
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name != "render":
+            raise AttributeError(
+                f"Cannot call {method_name!r}: the copies in a SubstVecEnv are not separate "
+                "objects. Use make_vec_env('subst_env:SubstEnv-v0') for ones that are."
+            )
+        return [self._renderer.render(self._simulator, row) for row in self._get_indices(indices)]
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _restart(self, starts: Sequence[Floats | None] = ()) -> Observations:
+        episodes = draw_episodes(self.problem, self._rng, self.num_envs)
+        for row, start in enumerate(starts):
+            if start is not None:
+                episodes.start[row] = start[0]
+        self._simulator.restart(episodes)
+        self.reset_infos = self._infos(self._simulator.opening())
+        return self._simulator.observe()
+
+    def _infos(self, outcome: Floats) -> list[dict[str, Any]]:
+        if not self.infos:
+            return [{} for _ in range(self.num_envs)]
+        return [dict(zip(INFO_KEYS, row, strict=True)) for row in zip(*outcome, strict=True)]

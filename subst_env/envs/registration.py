@@ -1,0 +1,58 @@
+"""Gymnasium ids: `SubstEnv-v0`, one for each scenario, and the user's own."""
+
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec, parse_env_id
+
+from subst_env.envs.simulator import checked_settings
+from subst_env.errors import InputError
+from subst_env.loading import ProblemLike, load_problem, scenario_names
+
+_ENTRY_POINT = "subst_env.envs:SubstEnv"
+_VECTOR_ENTRY_POINT = "subst_env.envs:SubstVectorEnv"
+
+
+def register(
+    id: str,
+    problem: ProblemLike,
+    *,
+    actions: str = "shares",
+    reward: str = "cash",
+    discounted: bool = True,
+) -> EnvSpec:
+    """Give a problem a Gymnasium id, such as "MyShop-v0", and return its spec.
+
+    The problem is checked now and stored whole, so the id outlives the file. A new process knows
+    the id only if it runs this call too: put it at the top level of a module, or pass the spec,
+    which `gymnasium.make` takes in place of an id.
+    """
+    try:
+        well_formed = ":" not in id and parse_env_id(id)[2] is not None
+    except (gym.error.Error, TypeError):
+        well_formed = False
+    if not well_formed:
+        raise InputError(f"id = {id!r} is not allowed. Use a name and a version, like 'MyShop-v0'.")
+    if id in builtin_ids():
+        raise InputError(f"id = {id!r} is built in. Choose another, like 'MyShop-v0'.")
+    settings = checked_settings(actions, reward, discounted)
+    return _add(id, problem=load_problem(problem).to_dict(), **settings)
+
+
+def builtin_ids() -> dict[str, str]:
+    """Return the scenario of each built-in id."""
+    ids = {f"SubstEnv{name.title().replace('-', '')}-v0": name for name in scenario_names()}
+    return {"SubstEnv-v0": "overstock"} | ids
+
+
+def register_builtins() -> None:
+    """Register the built-in ids. No problem is read until an environment is made."""
+    for id, name in builtin_ids().items():
+        _add(id, problem=name)
+
+
+def _add(id: str, **kwargs: Any) -> EnvSpec:
+    known = gym.registry.get(id)
+    if known is None or (known.entry_point, known.kwargs) != (_ENTRY_POINT, kwargs):
+        gym.register(id, _ENTRY_POINT, vector_entry_point=_VECTOR_ENTRY_POINT, kwargs=kwargs)
+    return gym.spec(id)

@@ -1,0 +1,185 @@
+"""The native vector environment, which `gymnasium.make_vec` returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from subst_env.arrays import Floats
+from subst_env.envs.rendering import METADATA, Renderer
+from subst_env.envs.simulator import INFO_KEYS, Observations, Rows, Simulator
+from subst_env.errors import InputError, one_of, whole_number
+from subst_env.loading import ProblemLike
+from subst_env.shocks import Episodes, draw_episodes
+
+Mask = NDArray[np.bool_]
+_MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
+
+
+class SubstVectorEnv(VectorEnv):
+    """`num_envs` copies of `SubstEnv`, stepped in one compiled call.
+
+    It takes the arguments of `SubstEnv`, and `autoreset_mode`: an `AutoresetMode` or its value.
+
+    One integer seeds one stream for the whole batch. A list of seeds gives each copy the stream
+    that `SubstEnv` has with that seed, as `SyncVectorEnv` does; resets are then slower.
+    """
+
+    metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        problem: ProblemLike = "overstock",
+        num_envs: int = 1,
+        *,
+        actions: str = "shares",
+        reward: str = "cash",
+        discounted: bool = True,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        if not isinstance(autoreset_mode, AutoresetMode):
+            one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
+        self._renderer = Renderer(render_mode)
+        self._simulator = simulator = Simulator(
+            problem, num_envs, actions, reward, discounted, bool(render_mode)
+        )
+        self.problem, self.num_envs = simulator.problem, simulator.count
+        self.actions, self.reward, self.discounted = actions, reward, discounted
+        self.render_mode = render_mode
+        self.single_observation_space, self.single_action_space = simulator.spaces()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._action_shape = self.num_envs, 2 * self.problem.n_products
+        self._own_streams: dict[int, np.random.Generator] = {}
+
+    @property
+    def inventory(self) -> Floats:
+        """The stock of each product in each copy (n, J). Negative is backlog."""
+        return self._simulator.inventory.copy()
+
+    @property
+    def period(self) -> Rows:
+        """The period that the next step plays in each copy (n,)."""
+        return self._simulator.period.copy()
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Observations, dict[str, Any]]:
+        """Start episodes. The options are "inventory", (J,) or (n, J), and "reset_mask" (n,)."""
+        simulator, mask = self._simulator, np.ones(self.num_envs, bool)
+        if isinstance(options, Mapping) and "reset_mask" in options:
+            options = dict(options)
+            mask = self._checked_mask(options.pop("reset_mask"))
+        start = simulator.checked_start(options, self.num_envs)
+        rows = np.flatnonzero(mask)
+        self._seed(seed, rows)
+        episodes = self._draw(rows)
+        simulator.restart(episodes if start is None else replace(episodes, start=start[rows]), rows)
+        if self.render_mode == "human":
+            self.render()
+        return simulator.observe(), _infos(simulator.opening(), mask)
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Mask, Mask, dict[str, Any]]:
+        """Play one period in every copy. An error leaves the state as it was."""
+        simulator, mode = self._simulator, self.autoreset_mode
+        restarting = simulator.done() if simulator.finished else None
+        if restarting is not None and mode is AutoresetMode.DISABLED:
+            raise ResetNeeded(
+                f"{simulator.finished} of the episodes have ended, and autoreset is disabled. "
+                "Call reset(options={'reset_mask': terminated}) before the next step()."
+            )
+        checked = simulator.checked_actions(actions, self._action_shape)
+        observations, rewards, outcome = simulator.step(checked)
+        terminated, finals = simulator.done(), {}
+        if restarting is not None:
+            terminated &= ~restarting
+        elif simulator.finished and mode is AutoresetMode.SAME_STEP:
+            restarting, finals = terminated, _finals(observations, outcome, terminated)
+        if restarting is not None:
+            rows = np.flatnonzero(restarting)
+            simulator.restart(self._draw(rows), rows)
+            observations = simulator.observe()
+            fresh = simulator.opening()
+            some_go_on = len(rows) < self.num_envs
+            outcome = np.where(restarting[:, None], fresh, outcome) if some_go_on else fresh
+        if self.render_mode == "human":
+            self.render()
+        truncated = np.zeros(self.num_envs, bool)
+        return observations, rewards, terminated, truncated, _infos(outcome) | finals
+
+    def render(self) -> Any:
+        """Return a frame for each copy. In "human" mode, show the first copy."""
+        if self.render_mode in (None, "human"):
+            return self._renderer.render(self._simulator, 0)
+        return tuple(self._renderer.render(self._simulator, row) for row in range(self.num_envs))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        """Close the window, if there is one."""
+        self._renderer.close()
+
+    def _checked_mask(self, values: ArrayLike) -> Mask:
+        mask = np.asarray(values)
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise InputError(
+                f"reset_mask has dtype {mask.dtype} and shape {mask.shape}. Give one True or "
+                f"False for each environment: shape ({self.num_envs},)."
+            )
+        if not (self._simulator.started or mask.all()):
+            raise ResetNeeded("No episode has started. Call reset() with no reset_mask first.")
+        return mask
+
+    def _seed(self, seed: Any, rows: Rows) -> None:
+        if np.ndim(seed):
+            if len(seed) != self.num_envs:
+                raise InputError(
+                    f"There are {len(seed)} seeds for {self.num_envs} environments. Give one "
+                    "each, or a single integer."
+                )
+            self._own_streams |= {
+                row: seeding.np_random(whole_number("seed", seed[row], 0))[0]
+                for row in rows.tolist()
+                if seed[row] is not None
+            }
+        elif seed is not None:
+            super().reset(seed=whole_number("seed", seed, 0))
+            for row in self._own_streams.keys() & rows.tolist():
+                del self._own_streams[row]
+
+    def _draw(self, rows: Rows) -> Episodes:
+        if not (self._own_streams and len(rows)):
+            return draw_episodes(self.problem, self.np_random, len(rows))
+        streams = (self._own_streams.get(row, self.np_random) for row in rows.tolist())
+        drawn = [vars(draw_episodes(self.problem, stream, 1)).values() for stream in streams]
+        return Episodes(*map(np.concatenate, zip(*drawn, strict=True)))
+
+
+def _infos(outcome: Floats, mask: Mask | None = None) -> dict[str, Any]:
+    """Return Gymnasium's vector info: each key's values, and under "_key" the rows that have it."""
+    masks = np.empty(outcome.shape[:2], bool)
+    masks[:] = True if mask is None else mask
+    if mask is not None and not mask.all():
+        outcome = np.where(mask[:, None], outcome, 0.0)
+    return dict(zip(INFO_KEYS + _MASK_KEYS, [*outcome, *masks], strict=True))
+
+
+def _finals(observations: Observations, outcome: Floats, ended: Mask) -> dict[str, Any]:
+    last = np.fromiter(observations, object, len(ended))
+    last[~ended] = None
+    return {
+        "final_obs": last,
+        "_final_obs": ended.copy(),
+        "final_info": _infos(outcome, ended),
+        "_final_info": ended.copy(),
+    }
