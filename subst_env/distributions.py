@@ -7,6 +7,7 @@ distribution is one class here and one entry in `DISTRIBUTIONS`.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,13 +19,21 @@ from scipy import special
 from subst_env.arrays import Floats
 
 _TINY = 1e-300
+_legendre_rule = cache(leggauss)
 
 
+@cache
 def normal_rule(nodes: int) -> tuple[Floats, Floats]:
-    """Return Gauss nodes and weights for a standard normal, less those of no weight."""
-    points, weights = hermegauss(nodes)
-    keep = weights > 1e-9 * weights.sum()
-    return points[keep], weights[keep] / weights[keep].sum()
+    """Return quadrature points and weights for a standard normal.
+
+    A large Gauss rule spends its points far out in the tails, so even spacing takes over.
+    """
+    if nodes <= 12:
+        points, weights = hermegauss(nodes)
+    else:
+        points = np.linspace(-5.5, 5.5, nodes)
+        weights = np.exp(-points * points / 2)
+    return points, weights / weights.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +102,7 @@ class Uniform(Distribution):
         return self.width * rng.uniform(-1, 1, shape)
 
     def rule(self, nodes: int) -> tuple[Floats, Floats]:
-        points, weights = leggauss(nodes)
+        points, weights = _legendre_rule(nodes)
         return np.multiply.outer(points, self.width), weights / 2
 
 

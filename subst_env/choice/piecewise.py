@@ -9,7 +9,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from subst_env.arrays import Array, Floats, as_array, like, namespace, total
+from subst_env.arrays import Array, Floats, as_array, frozen, like, namespace, total
 from subst_env.choice.base import Choice, Market, RevenuePiece
 
 _SLACK = 1e-12
@@ -123,7 +123,7 @@ def _normalised(rows: Floats, limits: Floats) -> tuple[Floats, Floats]:
     length = np.linalg.norm(rows, axis=1)
     keep = (length > 0) | (limits < 0)
     length = np.where(length > 0, length, 1.0)
-    return np.divide(rows, length[:, None])[keep], np.divide(limits, length)[keep]
+    return frozen(rows / length[:, None])[keep], frozen(limits / length)[keep]
 
 
 def _largest_shares(rows: Floats, limits: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""The exact solver: backward induction on a spline grid."""

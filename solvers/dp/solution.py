@@ -1,0 +1,97 @@
+"""The optimal policy and its value."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subst_env.arrays import Floats
+from subst_env.decision import Decision, checked_inventory
+from subst_env.errors import whole_number
+from subst_env.problem import Problem
+from subst_env.shocks import Episodes
+from subst_env.solvers.algorithms import StagedPolicy
+from subst_env.solvers.dp.induction import ValueFunctions
+from subst_env.solvers.estimate import money
+from subst_env.solvers.policy import checked_decision
+from subst_env.solvers.solution import Solution
+from subst_env.solvers.splines import Axes
+from subst_env.solvers.stage import Stage
+
+
+@dataclass(eq=False, repr=False)
+class ExactSolution(Solution, StagedPolicy):
+    """The result of backward induction."""
+
+    problem: Problem
+    functions: ValueFunctions
+    top: Floats
+    expected_value: float
+    error: float
+    converged: bool
+    failures: int
+    """How many subproblems on the grid did not converge."""
+
+    name = "optimal"
+    method = "dp"
+    exact = True
+
+    def stage(self, period: int) -> Stage:
+        return self.functions.stage(period)
+
+    def relative_value(self, inventory: Floats, period: int) -> Floats:
+        return self.functions.optimum(inventory, period).reported(period).value
+
+    def regret(self, inventory: ArrayLike, decision: Decision, period: int = 0) -> tuple[Any, Any]:
+        """Return what a decision loses by its pricing and by its ordering, in that period's money.
+
+        Pricing regret is what even the best order for the chosen shares loses. Each is a float for
+        one state, or an array for a batch.
+        """
+        period = whole_number("period", period, 0, self.problem.horizon - 1)
+        stock = checked_inventory(self.problem, inventory)
+        rows = np.atleast_2d(stock)
+        decision = checked_decision(self.problem, period, rows, decision)
+        self.check_range(decision.order_up_to)
+        pricing, ordering = self.losses(rows, decision, period)
+        return (pricing, ordering) if stock.ndim == 2 else (float(pricing[0]), float(ordering[0]))
+
+    def losses(
+        self, inventory: Floats, decision: Decision, period: int, episodes: Episodes | None = None
+    ) -> Floats:
+        stage = self.stage(period)
+        taken = stage.at(decision.order_up_to, decision.shares).value
+        # Each maximum is over a set that holds the one before, so a lower one is only rounding.
+        priced = np.maximum(
+            stage.best_orders(inventory, decision.shares).reported(period).value, taken
+        )
+        best = np.maximum(self.relative_value(inventory, period), priced)
+        return np.array([best - priced, priced - taken])
+
+    def state(self) -> dict[str, Any]:
+        functions = self.functions
+        grid = {"knots": functions.axes.knots, "nodes": functions.nodes}
+        return (
+            grid
+            | {"coefficients": functions.coefficients}
+            | {key: getattr(self, key) for key in _PLAIN}
+        )
+
+    @classmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        functions = ValueFunctions(
+            problem, Axes(state["knots"]), state["nodes"], state["coefficients"]
+        )
+        return cls(problem, functions, **{key: state[key] for key in _PLAIN})
+
+    def __repr__(self) -> str:
+        caveat = "" if self.converged else " (the tolerance was not met)"
+        return (
+            f"Optimal value of {self.problem.name}: {money(self.expected_value)} "
+            f"+/- {self.error:.2g}{caveat}, by backward induction with "
+            f"{self.functions.axes.points} points an axis"
+        )
+
+
+_PLAIN = ("top", "expected_value", "error", "converged", "failures")

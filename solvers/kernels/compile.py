@@ -1,0 +1,66 @@
+"""How kernels are compiled, cached and spread over cores."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Kernels allocate nothing, so reference counting (_nrt) would only cost time.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and keep it on disk for other processes."""
+    # Numba's cache does not notice a change to a callee in another file, so name it for them all.
+    function.__qualname__ += "_" + hashlib.sha256(_SOURCES).hexdigest()[:10]
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # there is no folder to write to
+        return numba.njit(**_OPTIONS)(function)
+
+
+def cores() -> int:
+    """Return how many threads to use: all cores, unless NUMBA_NUM_THREADS says fewer."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+def run(function: Any, jobs: Sequence[Callable[[], tuple[Any, ...]]]) -> None:
+    """Call an entry once for each job, in parallel. A job returns the arguments of its call."""
+    if not function.signatures:
+        with event.install_listener("numba:compile", _Announcer()):
+            function(*jobs[0]())
+        jobs = jobs[1:]
+    spread = map if len(jobs) < 2 or cores() == 1 else _pool(os.getpid()).map
+    list(spread(lambda job: function(*job()), jobs))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, because a forked child inherits no threads."""
+    return ThreadPoolExecutor(cores(), thread_name_prefix="subst-env")
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            message = "Compiling the solver. This happens once and takes about 20 seconds."
+            print(message, file=sys.stderr, flush=True)
+
+    def on_end(self, event: Any) -> None:
+        pass

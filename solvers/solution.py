@@ -1,0 +1,83 @@
+"""What `solve` returns: a policy that knows its value, and how wrong that may be."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subst_env.arrays import Floats
+from subst_env.decision import Decision, checked_inventory
+from subst_env.errors import InputError, whole_number
+from subst_env.files import PathLike
+from subst_env.problem import Problem
+from subst_env.shocks import Episodes
+from subst_env.solvers.policy import Policy
+
+
+class Solution(Policy):
+    """A solved problem."""
+
+    method: ClassVar[str]
+    exact: ClassVar[bool]
+    """True if values are the optimum; False if they are upper bounds on it."""
+    expected_value: float
+    """The mean of `value` over the start distribution."""
+    error: float
+    """The estimated absolute error of `value`, in money."""
+    converged: bool
+    """Whether the tolerance was met and every subproblem converged."""
+    top: Floats
+    """The largest inventory of each product that the solution answers for."""
+
+    @property
+    def upper_bound(self) -> float:
+        """A bound on the optimal value from the start distribution, numerical error included."""
+        return self.expected_value + self.error
+
+    def value(self, inventory: ArrayLike, period: int = 0) -> Any:
+        """Return v_t(x) in that period's money: a float for one state, an array for a batch."""
+        period = whole_number("period", period, 0, self.problem.horizon)
+        stock = checked_inventory(self.problem, inventory)
+        rows = np.atleast_2d(stock)
+        if period == self.problem.horizon:
+            values = rows @ self.problem.salvage
+        else:
+            self.check_range(rows)
+            values = self.relative_value(rows, period) + rows @ self.problem.purchase[period]
+        return values if stock.ndim == 2 else float(values[0])
+
+    def check_range(self, inventory: Floats) -> None:
+        """Raise `InputError` for states above the solved range."""
+        highest = inventory.max(0, initial=-np.inf)
+        for j in np.flatnonzero(highest > self.top):
+            raise InputError(
+                f"An inventory of {highest[j]:g} for {self.problem.products[j]!r} is above the "
+                f"solved range, which ends at {self.top[j]:g}. Solve again with a range that holds "
+                f"it: solve(problem, max_inventory={np.ceil(highest[j]):.0f}), or --max-inventory."
+            )
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the solution, with its problem, for `load_solution`."""
+        from subst_env.solvers.storage import save_solution
+
+        save_solution(self, path, overwrite)
+
+    @abstractmethod
+    def relative_value(self, inventory: Floats, period: int) -> Floats:
+        """Return V_t(x) = v_t(x) - purchase_t.x for checked states (n, J)."""
+
+    @abstractmethod
+    def losses(
+        self, inventory: Floats, decision: Decision, period: int, episodes: Episodes
+    ) -> Floats:
+        """Return V_t(x) - G_t(y, q) for each episode, in parts (parts, n) that sum to it."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """Return the arrays and numbers that `from_state` needs."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        """Rebuild a solution."""
