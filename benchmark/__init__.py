@@ -1,0 +1,7 @@
+"""Agents against the optimum, over problems and seeds. Running one needs the `train` extra."""
+
+from subst_env.benchmark.report import write_report
+from subst_env.benchmark.results import Results, load_results
+from subst_env.benchmark.runner import Outcome, run_benchmark
+
+__all__ = ["Outcome", "Results", "load_results", "run_benchmark", "write_report"]

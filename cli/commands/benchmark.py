@@ -1,0 +1,100 @@
+"""`subst-env benchmark`."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from subst_env.cli.printing import notice, print_table, say
+from subst_env.errors import InputError
+
+_ADDRESS = re.compile(r"auto|ray://.+|[^/\\]+:\d+")
+
+
+def benchmark(
+    problems: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="Scenario names or problem files. By default, each scenario of up to 3 products.",
+            show_default=False,
+        ),
+    ] = None,
+    agents: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--agents",
+            "--agent",
+            help="Comma-separated, from pathwise, ppo, sac and td3. Settings follow colons, as in "
+            "ppo:actions=prices.",
+            show_default="pathwise,ppo",
+        ),
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="How many seeds to train each agent with.")] = 3,
+    out: Annotated[
+        Path, typer.Option(help="The folder for results. A rerun does only what it lacks.")
+    ] = Path("runs/benchmark"),
+    steps: Annotated[
+        int | None, typer.Option(help="The training budget.", show_default="each agent's own")
+    ] = None,
+    episodes: Annotated[int, typer.Option(help="How many episodes score a policy.")] = 2000,
+    evaluation_seed: Annotated[int, typer.Option(help="The seed of those episodes.")] = 0,
+    tolerance: Annotated[
+        float | None, typer.Option(help="The solver's error, as a fraction of the value.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Jobs at a time on this machine.", show_default="one a core")
+    ] = None,
+    ray: Annotated[
+        bool,
+        typer.Option(
+            "--ray",
+            help="Run on Ray: on this machine, or with --ray ADDRESS on a running cluster (auto, "
+            "HOST:PORT or ray://HOST:PORT).",
+        ),
+    ] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Discard stored results that had other settings.")
+    ] = False,
+    report_only: Annotated[
+        bool, typer.Option("--report-only", help="Run nothing, and report on what is stored.")
+    ] = False,
+) -> None:
+    """Train agents on several problems and seeds, score them against the optimum, and report."""
+    from subst_env.benchmark import run_benchmark, tables, write_report
+    from subst_env.benchmark.jobs import DEFAULT_AGENTS
+
+    # Typer has no option whose value is optional, so Ray's address arrives among the problems.
+    addresses = [word for word in problems or [] if ray and _ADDRESS.fullmatch(word)]
+    if len(addresses) > 1:
+        raise InputError(f"--ray takes one address, and there are {' and '.join(addresses)}.")
+    failed = {}
+    try:
+        if not report_only:
+            failed = run_benchmark(
+                [word for word in problems or [] if word not in addresses] or None,
+                DEFAULT_AGENTS if agents is None else agents,
+                seeds,
+                out=out,
+                steps=steps,
+                episodes=episodes,
+                evaluation_seed=evaluation_seed,
+                tolerance=tolerance,
+                workers=workers,
+                ray=addresses[0] if addresses else ray,
+                overwrite=overwrite,
+                log=notice,
+            ).failed
+        results = write_report(out)
+    except KeyboardInterrupt:
+        notice(f"Stopped. Finished jobs are kept in {out}: run the same command to go on.")
+        raise typer.Exit(130) from None
+    for table in tables.gap_tables(results.rows) + tables.variant_tables(results.rows):
+        say(f"\n{table.caption}")
+        print_table(table.header, table.rows, range(table.left))
+    say(f"\nThe report is {out / 'report.html'}")
+    for title, error in failed.items():
+        notice(f"Failed: {title}. {error}")
+    if failed:
+        notice("Run the same command to try the failed jobs again.")
+        raise typer.Exit(1)
