@@ -3,6 +3,7 @@
 import codecs
 import os
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,21 +38,39 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return data
 
 
-def decode_text(data: bytes, encoding: str | None = None) -> str:
-    """Decode by `encoding`, else by a byte-order mark, else as UTF-16, UTF-8 or Windows-1252."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+def decode_text(data: bytes, encoding: str | None = None, source: str = "The file") -> str:
+    """Return text with plain newlines.
+
+    A byte-order mark decides the encoding, then `encoding`, then whichever of UTF-16, UTF-8 and
+    Windows-1252 fits. That last is a guess among code pages, so it gives a warning.
+    """
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     head = data[:512]
     if marked is None and head.count(0) * 4 > len(head):
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    candidates = [encoding] if encoding else [marked] if marked else ["utf-8", "cp1252"]
+    candidates = [marked] if marked else ["utf-8", "cp1252"]
     for name in candidates:
         try:
-            return data.decode(name).lstrip("\ufeff")
+            text = data.decode(name)
         except UnicodeError:
             continue
         except LookupError:
             raise InputError(f"{name!r} is not an encoding. Try utf-8 or cp1252.") from None
-    raise InputError(f"The file is not {' or '.join(candidates)} text. Save it as UTF-8.")
+        if name != candidates[0] and "\0" not in text:
+            first = len(data) - len(data.lstrip(bytes(range(128))))
+            sample = text[max(text.rfind("\n", 0, first) + 1, first - 20) : first + 20]
+            warnings.warn(
+                f"{source} is not UTF-8, so it was read as Windows-1252: "
+                f"{sample.splitlines()[0]!r}. If that looks wrong, save it as UTF-8 (or, "
+                "for a table, give --encoding).",
+                stacklevel=2,
+            )
+        text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
+        return text.replace("\r", "\n").rstrip("\x1a\0")
+    raise InputError(
+        f"{source} is not {' or '.join(candidates)} text. Save it as UTF-8 (or, for a table, give "
+        "--encoding)."
+    )
 
 
 def refuse_existing(path: PathLike, overwrite: bool) -> None:
@@ -62,6 +81,12 @@ def refuse_existing(path: PathLike, overwrite: bool) -> None:
         raise InputError(
             f"{path} already exists. Choose another path, or pass --overwrite (overwrite=True)."
         )
+
+
+def refuse_same(path: PathLike, *others: PathLike) -> None:
+    """Raise `InputError` if an output is also one of a command's other files."""
+    if os.path.realpath(path) in map(os.path.realpath, others):
+        raise InputError(f"{path} is named twice, and would be overwritten. Choose another path.")
 
 
 @contextmanager

@@ -3,18 +3,22 @@
 import json
 import os
 import tomllib
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from subst_env.errors import InputError, ProblemError, did_you_mean
 from subst_env.files import PathLike, decode_text, read_bytes
+from subst_env.mending import mend_toml
 from subst_env.problem import Problem
 
 ProblemLike: TypeAlias = PathLike | Mapping[str, Any] | Problem
 
 MAX_FILE_BYTES = 32 << 20
+_SHOWN = 10
 _SCENARIOS = Path(__file__).parent / "scenarios"
 
 
@@ -56,11 +60,13 @@ def _scenario(name: str) -> Problem:
 
 def _read(path: Path) -> Problem:
     try:
-        text = decode_text(read_bytes(path, MAX_FILE_BYTES))
-        text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-        data = json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
-        return Problem(data, path.stem)
+        text = decode_text(read_bytes(path, MAX_FILE_BYTES), source=str(path))
+    except InputError as error:
+        raise ProblemError(str(error)) from None
+    try:
+        if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+            return Problem(json.loads(text, object_pairs_hook=_no_repeats), path.stem)
+        return Problem(_toml(path, text), path.stem)
     except InputError as error:
         raise ProblemError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
@@ -68,6 +74,22 @@ def _read(path: Path) -> Problem:
             f"{path} is not valid TOML or JSON: {error}. Write numbers like 1234.5, with no "
             'separators or currency signs, and put text in straight quotes ("...").'
         ) from None
+
+
+def _toml(path: Path, text: str) -> dict[str, Any]:
+    """Parse TOML, or failing that its mended text, with a warning that shows what changed."""
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
+    mended = mend_toml(text)
+    data = tomllib.loads(mended)
+    lines = enumerate(zip(text.split("\n"), mended.split("\n"), strict=True), 1)
+    changes = [
+        f"line {number} as {new.strip()[:80]!r}" for number, (old, new) in lines if old != new
+    ]
+    more = f", and {len(changes) - _SHOWN} more" if len(changes) > _SHOWN else ""
+    shown = ", ".join(changes[:_SHOWN])
+    warnings.warn(f"{path} is not plain TOML. Read {shown}{more}.", stacklevel=4)
+    return data
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,0 +1,80 @@
+"""`subst-env advise`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from subst_env.cli.printing import notice, say
+from subst_env.cli.table_options import Decimal, Encoding, Sheet, numbers
+from subst_env.errors import InputError
+from subst_env.files import refuse_existing, refuse_same
+
+
+def advise(
+    problem: Annotated[str, typer.Argument(help="A scenario name or a problem file.")],
+    inventory: Annotated[
+        str,
+        typer.Option(
+            help="Today's stock: a number for each product (150,20), or a CSV, TSV or xlsx file "
+            "with two columns, product and stock. Negative stock is backlog.",
+            metavar="NUMBERS|FILE",
+        ),
+    ],
+    period: Annotated[int, typer.Option(help="Today's period, counted from 0.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    out: Annotated[Path | None, typer.Option(help="Also write a .csv or .json file.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+    tolerance: Annotated[
+        float | None, typer.Option(help="The solver's error, as a fraction of the value.")
+    ] = None,
+    episodes: Annotated[int, typer.Option(help="Episodes that measure the gain.")] = 2000,
+    seed: Annotated[int, typer.Option(help="The seed of those episodes.")] = 0,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Say what to order and what to charge, given today's stock."""
+    from subst_env import fitting
+    from subst_env.fitting.advice import advice_format
+
+    if as_json and as_csv:
+        raise InputError("Give either --json or --csv. --out writes the other to a file.")
+    if out:
+        advice_format(out)
+        refuse_same(out, problem, inventory)
+        refuse_existing(out, overwrite)
+    advice = fitting.advise(
+        problem,
+        _numbers_or_path(inventory),
+        period,
+        tolerance=tolerance,
+        episodes=episodes,
+        seed=seed,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    if out:
+        advice.save(out, overwrite)
+    if as_json or as_csv:
+        sys.stdout.write(advice.to_json() if as_json else advice.to_csv())
+        for note in advice.notes if as_csv else ():
+            notice(f"Note: {note}")
+    else:
+        say(f"{advice}\nWrote {out}." if out else str(advice))
+
+
+def _numbers_or_path(text: str) -> list[float] | str:
+    try:
+        return numbers("--inventory", text) or text
+    except InputError:
+        if os.path.exists(text):  # noqa: PTH110 (Path.exists raises on an overlong name)
+            return text
+        raise InputError(
+            f"--inventory {text!r} is neither a file nor a list of numbers. Check the path, or "
+            "write the stock like 150,20.5, with decimal points."
+        ) from None

@@ -1,0 +1,130 @@
+"""`subst-env fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from subst_env.cli.printing import say
+from subst_env.cli.table_options import READING, Decimal, Encoding, Sheet, numbers
+from subst_env.errors import InputError
+from subst_env.files import refuse_existing, refuse_same
+
+
+def _column(role: str) -> Any:
+    return typer.Option(help=f"The header of the {role}.", metavar="NAME", rich_help_panel=READING)
+
+
+def _setting(text: str, metavar: str = "X[,X...]") -> Any:
+    panel = "What sales cannot show (one number, or one for each product)"
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=panel)
+
+
+def fit(
+    sales: Annotated[
+        Path, typer.Argument(help="A CSV, TSV or xlsx file with a row per period and product.")
+    ],
+    out: Annotated[Path | None, typer.Option(help="The problem file to write.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            help="Where to draw fitted against actual sales. Default: a PNG beside --out."
+        ),
+    ] = None,
+    no_plot: Annotated[bool, typer.Option("--no-plot", help="Draw nothing.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")] = False,
+    products: Annotated[
+        str | None, typer.Option(help="Comma-separated names. Default: all, sorted by name.")
+    ] = None,
+    market_size: Annotated[
+        float | None,
+        typer.Option(help="Potential buyers a period, in place of a customers column."),
+    ] = None,
+    model: Annotated[str, typer.Option(help="logit or linear shares.")] = "logit",
+    estimator: Annotated[
+        str, typer.Option(help="For logit: least-squares on the log odds, or mean demand (mean).")
+    ] = "least-squares",
+    correlation: Annotated[
+        str, typer.Option(help="auto (the simplest that the data support), none or full.")
+    ] = "auto",
+    horizon: Annotated[int | None, _setting("Periods to plan for. Assumed: 12.", "N")] = None,
+    discount: Annotated[float | None, _setting("Per period. Assumed: 0.99.", "X")] = None,
+    cost: Annotated[
+        str | None, _setting("Unit cost. Default: the median in the sales, else 70% of price.")
+    ] = None,
+    holding: Annotated[str | None, _setting("Per unit and period. Assumed: 2% of cost.")] = None,
+    backlog: Annotated[str | None, _setting("Per unit and period. Assumed: 50% of cost.")] = None,
+    salvage: Annotated[str | None, _setting("A leftover unit's worth. Assumed: its cost.")] = None,
+    min_price: Annotated[str | None, _setting("Default: the lowest price seen.")] = None,
+    max_price: Annotated[str | None, _setting("Default: the highest price seen.")] = None,
+    period_column: Annotated[str | None, _column("period")] = None,
+    product_column: Annotated[str | None, _column("product")] = None,
+    price_column: Annotated[str | None, _column("price")] = None,
+    units_column: Annotated[str | None, _column("units sold")] = None,
+    cost_column: Annotated[str | None, _column("unit cost")] = None,
+    customers_column: Annotated[str | None, _column("number of customers")] = None,
+    date_order: Annotated[
+        str | None,
+        typer.Option(help="dmy, mdy or ymd, if the dates do not show it.", rich_help_panel=READING),
+    ] = None,
+    keep_duplicates: Annotated[
+        bool,
+        typer.Option("--keep-duplicates", help="Add up identical rows.", rich_help_panel=READING),
+    ] = False,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Fit demand to a table of sales, and write a problem file."""
+    from subst_env import fitting
+
+    if plot and no_plot:
+        raise InputError("Give either --plot or --no-plot.")
+    if out:
+        refuse_existing(out, overwrite)
+        refuse_same(out, sales)
+        plot = plot or (None if no_plot else out.with_suffix(".png"))
+    if plot:
+        from subst_env.fitting.plot import check_picture_path
+
+        check_picture_path(plot)
+        refuse_existing(plot, overwrite)
+        refuse_same(plot, sales, *filter(None, [out]))
+    columns = {
+        "period": period_column,
+        "product": product_column,
+        "price": price_column,
+        "units": units_column,
+        "cost": cost_column,
+        "customers": customers_column,
+    }
+    result = fitting.fit(
+        sales,
+        model=model,
+        estimator=estimator,
+        correlation=correlation,
+        horizon=horizon,
+        discount=discount,
+        cost=numbers("--cost", cost),
+        holding=numbers("--holding", holding),
+        backlog=numbers("--backlog", backlog),
+        salvage=numbers("--salvage", salvage),
+        min_price=numbers("--min-price", min_price),
+        max_price=numbers("--max-price", max_price),
+        products=products,
+        market_size=market_size,
+        columns={role: header for role, header in columns.items() if header is not None},
+        decimal=decimal,
+        date_order=date_order,
+        encoding=encoding,
+        sheet=sheet,
+        keep_duplicates=keep_duplicates,
+    )
+    if out:
+        result.save(out, overwrite)
+    if plot:
+        result.plot(plot, overwrite)
+    say(f"{result}\n")
+    if plot:
+        say(f"Drew fitted against actual sales in {plot}.")
+    say(f"Wrote the problem to {out}." if out else "Add --out problem.toml to write the problem.")

@@ -1,0 +1,138 @@
+"""Fitting what prices leave unexplained: its size, shape, common part and correlation.
+
+Demand is q * (market_size * (1 + volume)) + L(q) * noise. Here every shock is measured as a
+fraction of expected demand. The noise takes the residuals' standard deviation as it is, and the
+distribution whose quantiles are nearest theirs among those that keep demand positive.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.distributions import DISTRIBUTIONS, Distribution
+from subst_env.fitting.correlation import Correlation, fit_correlation, mean_pair_product
+from subst_env.fitting.uncertainty import Coefficient, mean_of, root_of
+
+NEGATIVE_CHANCE = 1e-3
+"""The most that a product's chance of negative demand in a period may be."""
+_LEVELS = (np.arange(40) + 0.5) / 40
+_DROPS = np.linspace(1, 0.3, 15)
+_LEAST_COMMON_PART = 0.05
+_MOST_STD = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The random part of demand."""
+
+    spread: Coefficient
+    """The standard deviation of each product's demand, as a fraction of its expected demand."""
+    common: Coefficient
+    """The part of that which all products share: the customers' if they were counted."""
+    volume: Distribution | None
+    """The common part, if it is a shock of its own and not left to the correlation."""
+    proportional: bool
+    own: Distribution
+    """Each product's own shock, in the units of a problem file."""
+    correlation: Correlation
+
+
+def fit_noise(
+    units: Floats, expected: Floats, customers: Floats, market: float, wanted: str
+) -> Noise:
+    """Fit units (periods, products), given expected demand in a period of average customers."""
+    traffic = customers / customers.mean() - 1
+    relative = units / expected - 1
+    relative -= np.nanmean(relative, axis=0)
+    spread = root_of(mean_of(relative**2))
+    counted = bool(np.ptp(traffic) > 0)
+    pairs = traffic**2 if counted else mean_pair_product(relative)
+    shared = mean_of(np.zeros_like(pairs) if np.isnan(pairs).all() else pairs)
+    common = root_of(shared)
+
+    def noise(volume: Distribution | None) -> Noise | None:
+        residuals = relative - traffic[:, None] if volume and counted else relative
+        hidden = float(common.value) if volume and not counted else 0.0
+        proportional = bool(hidden) or not _is_additive(residuals, expected)
+        # An additive shock is sized against low expected demand, where it could turn it negative.
+        unit = (
+            np.nanquantile(expected, 0.02, axis=0)
+            if not proportional
+            else np.full(len(spread.value), market)
+        )
+        residuals = residuals if proportional else residuals * expected / unit
+        own = _shape(residuals, volume, hidden)
+        if own is None:
+            return None
+        correlation = fit_correlation(residuals, "none" if hidden else wanted)
+        shock = type(own)(own.width * unit, own.max_drop * unit)
+        return Noise(spread, common, volume, proportional, shock, correlation)
+
+    variances = spread.value**2
+    separate = shared.value > max(_LEAST_COMMON_PART * np.median(variances), 1e-12)
+    if separate and not counted:
+        separate = wanted == "auto" and _is_one_shock(relative, shared, variances)
+    volume = (
+        _volume(traffic if counted else np.nanmean(relative, axis=1), common) if separate else None
+    )
+    fitted = (volume and noise(volume)) or noise(None)
+    assert fitted is not None  # without a volume shock, a skewed distribution is never negative
+    return fitted
+
+
+def _is_additive(relative: Floats, expected: Floats) -> bool:
+    """Tell whether residuals of constant size are clearly likelier than proportional ones."""
+    absolute = np.nanstd(relative * expected, axis=0)
+    if not (absolute > 1e-9 * np.nanmean(expected, axis=0)).all():
+        return False
+    if (2 * absolute > np.nanquantile(expected, 0.02, axis=0)).any():
+        return False
+    return bool(np.nansum(np.log(expected * np.nanstd(relative, axis=0) / absolute)) > 3)
+
+
+def _is_one_shock(relative: Floats, shared: Coefficient, variances: Floats) -> bool:
+    """Tell whether one shock, the same for all products, explains how they move together."""
+    if shared.value < 3 * shared.standard_error or shared.value > variances.min():
+        return False
+    seen, values = ~np.isnan(relative), np.nan_to_num(relative)
+    together = np.maximum(seen.T.astype(float) @ seen, 1)
+    error = np.sqrt(np.outer(variances, variances) / together)
+    misses = np.abs(values.T @ values / together - shared.value) / error
+    return bool(np.triu(misses, 1).max() < np.sqrt(4 + 4 * np.log(len(variances))))
+
+
+def _volume(observed: Floats, common: Coefficient) -> Distribution | None:
+    observed = observed[~np.isnan(observed)]
+    rescaled = (observed - observed.mean()) * common.value / observed.std()
+    shock = _shape(rescaled[:, None], None, 0.0, drops=_DROPS[:1])
+    return shock[0] if shock is not None and common.value < 1 else None
+
+
+def _shape(
+    residuals: Floats, volume: Distribution | None, hidden: float, drops: Floats = _DROPS
+) -> Distribution | None:
+    """Return the best-fitting shock that is hardly ever negative, or None if none is.
+
+    `hidden` is the standard deviation of a volume shock that the residuals still contain.
+    """
+    total = np.nanstd(residuals, axis=0)
+    std = np.sqrt((total**2 - hidden**2).clip(min=0)).clip(max=0.99 * _MOST_STD)
+    target = np.nanquantile(residuals - np.nanmean(residuals, axis=0), _LEVELS, axis=0)
+    target *= std / np.maximum(total, 1e-300)
+    points, weights = volume.rule(24) if volume else (np.zeros(1), np.ones(1))
+    best, least = None, np.inf
+    for name, kind in DISTRIBUTIONS.items():
+        floors = drops[:, None] if kind.skewed else np.ones((1, 1))
+        width = np.maximum(std, 1e-9) * (np.sqrt(3) if kind.width_key == "half_width" else 1)
+        trials = kind(*np.broadcast_arrays(width, floors))
+        miss = np.abs(trials.quantile(_LEVELS[:, None, None]) - target[:, None]).mean(0)
+        negative = np.tensordot(weights, 1 - trials.tail(-1 - points[:, None, None])[0], 1)
+        miss[(negative > NEGATIVE_CHANCE) | (std > 0.99 * _MOST_STD * floors)] = np.inf
+        # Differences that sampling alone would cause do not count against the plainer choice.
+        chance = 0.25 * std / np.sqrt(len(residuals))
+        miss[1:] += chance
+        score = (miss.min(0) + (0 if name == "normal" else chance)).sum()
+        if score < least:
+            best, least = trials[miss.argmin(0), np.arange(len(std))], score
+    return best

@@ -1,0 +1,120 @@
+"""Today's stock, from a table with a row for each product."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.files import PathLike
+from subst_env.fitting.amounts import has_currency, read_amounts
+from subst_env.fitting.tables import (
+    Column,
+    Table,
+    header_key,
+    is_blank,
+    is_total,
+    name_key,
+    read_table,
+    tidy,
+)
+
+_PRODUCT_HEADERS = {"product", "productname", "item", "itemname", "name", "sku", "article"}
+_STOCK_HEADERS = {
+    *("stock", "inventory", "onhand", "stockonhand", "instock", "stocklevel", "currentstock"),
+    *("quantity", "qty", "quantityonhand", "qtyonhand", "units", "unitsinstock", "bestand"),
+}
+_SHAPE = "Give two columns, product and stock, with a row for each product."
+
+
+@dataclass(frozen=True, eq=False)
+class Stock:
+    """Inventory in the order of a problem's products, and what was left out of the table."""
+
+    inventory: Floats
+    notes: tuple[str, ...] = ()
+
+
+def read_stock(
+    source: PathLike | pd.DataFrame,
+    products: Sequence[str],
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Stock:
+    """Read a CSV, TSV or xlsx file, with or without headers, matching products by name."""
+    keys = set(map(name_key, products))
+    table = read_table(source, partial(_score, keys=keys), encoding, sheet)
+    names, levels = _columns(table, keys)
+    listed = ~(names.where(is_blank) | levels.where(is_blank))
+    listed[0] &= name_key(names.header) in keys
+    used = np.zeros(len(listed), bool)
+    rows = _rows(names, products)
+    used[rows] = True
+    if has_currency(levels[used]):
+        raise InputError(f"{table.source} gives the stock as money. Give it in units.")
+    (values,) = read_amounts([levels[used]], decimal, table.decimal)
+    inventory = values[np.argsort(np.argsort(rows))]
+    for j in np.flatnonzero(np.isnan(inventory))[:1]:
+        raise InputError(
+            f"{table.source}, row {names.rows[rows[j]]} has no stock for {products[j]!r}. Fill it "
+            "in, with 0 for none."
+        )
+    others = [tidy(cell) for cell in names[listed & ~used].cells if not is_total(cell)]
+    if not others:
+        return Stock(inventory)
+    shown = ", ".join(repr(name[:40]) for name in others[:5]) + ", ..." * (len(others) > 5)
+    return Stock(inventory, (f"Left out as not in the problem ({len(others):,}): {shown}.",))
+
+
+def _score(row: list[str], keys: set[str]) -> int:
+    """Prefer a row of headers, and then the first row that names a product."""
+    headers = set(map(header_key, row))
+    if headers & _PRODUCT_HEADERS and headers & _STOCK_HEADERS:
+        return 2
+    return int(sum(map(bool, row)) > 1 and not keys.isdisjoint(map(name_key, row)))
+
+
+def _columns(table: Table, keys: set[str]) -> tuple[Column, Column]:
+    """Return the column that names most of the products, and the column of stock."""
+    filled = [column for column in table.columns if not all(map(is_blank, column.cells))]
+    if len(filled) < 2:
+        raise InputError(f"{table.source} has only one column. {_SHAPE}")
+    names = max(filled, key=lambda column: len(keys.intersection(map(name_key, column.cells))))
+    filled.remove(names)
+    if len(filled) > 1:
+        filled = [column for column in filled if header_key(column.header) in _STOCK_HEADERS]
+    if len(filled) != 1:
+        raise InputError(
+            f"{table.source} has several columns that could be the stock. {_SHAPE} Put quotes "
+            "around any name or number that contains a comma."
+        )
+    return names, filled[0]
+
+
+def _rows(names: Column, products: Sequence[str]) -> list[int]:
+    """Return each product's row. Letter case counts only where it tells two products apart."""
+    key = name_key if len(set(map(name_key, products))) == len(products) else tidy
+    spelt = [key(cell) for cell in names.cells]
+    found: dict[str, list[int]] = {key(product): [] for product in products}
+    for row in np.flatnonzero(names.where(lambda cell: key(cell) in found)).tolist():
+        found[spelt[names.codes[row]]].append(row)
+    for product in products:
+        rows = found[key(product)]
+        if not rows:
+            unmatched = (tidy(cell) for cell in names.cells[:1000] if key(cell) not in found)
+            near = get_close_matches(product, list(unmatched), n=1)
+            hint = f"Is it {near[0]!r}? Spell it as the problem does, or add" if near else "Add"
+            raise InputError(
+                f"{names.source} has no row for {product!r}. {hint} a row, with 0 for no stock."
+            )
+        if len(rows) > 1:
+            raise InputError(
+                f"{names.source} has {product!r} in rows {names.rows[rows[0]]} and "
+                f"{names.rows[rows[1]]}. Keep one row, with the whole stock."
+            )
+    return [found[key(product)][0] for product in products]

@@ -1,0 +1,104 @@
+"""The report of a fit, as text."""
+
+import textwrap
+
+import numpy as np
+
+from subst_env.fitting.result import CAVEAT, Fit
+from subst_env.fitting.text import aligned, amount
+from subst_env.fitting.uncertainty import Coefficient
+
+_SHOWN = {
+    "prices.min": "min price",
+    "prices.max": "max price",
+    "costs.purchase": "cost",
+    "costs.holding": "holding",
+    "costs.backlog": "backlog",
+    "costs.salvage": "salvage",
+    "start.high": "start",
+    "horizon": "horizon",
+    "discount": "discount",
+    "demand.market_size": "market size",
+}
+
+
+def summary(fit: Fit) -> str:
+    """Return what was read, estimated and assumed, and what to beware of."""
+    held_out = fit.held_out or "The earlier periods allow no fit of their own, so none is held out."
+    parts = [
+        _read(fit),
+        _estimates(fit),
+        _noise(fit),
+        _wrapped(str(held_out)),
+        _settings(fit),
+        "\n".join(_wrapped(f"Note: {note}") for note in fit.notes),
+        _wrapped(CAVEAT),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def _read(fit: Fit) -> str:
+    sales = fit.sales
+    columns = (
+        role if header.casefold() == role else f"{header!r} as {role}"
+        for role, header in sales.columns.items()
+    )
+    text = (
+        f"Read {len(sales.periods):,} periods ({sales.periods[0]} to {sales.periods[-1]}) of "
+        f"{len(sales.products)} product{'s' * (len(sales.products) > 1)}. "
+        f"Columns: {', '.join(columns)}."
+    )
+    return "\n".join([_wrapped(text), *(f"  {line}" for line in fit.counted())])
+
+
+def _estimates(fit: Fit) -> str:
+    (name, level), (_, slope) = fit.coefficients.items()
+    products = fit.sales.products
+    columns = {"product": list(products), name: _each(level)}
+    if slope.value.ndim == 0:
+        formula = "Logit shares, with utility = quality - price sensitivity * price"
+        columns["price sensitivity"] = _each(slope) * len(products)
+    else:
+        formula = "Linear shares = intercept - slopes @ prices"
+        for k, product in enumerate(products):
+            column = Coefficient(slope.value[:, k], slope.standard_error[:, k])
+            columns[f"slope on {product}"] = _each(column)
+    columns["demand spread"] = _each(fit.noise.spread, ".1%", ".1%")
+    return f"{formula} (standard errors in brackets):\n{aligned(columns)}"
+
+
+def _noise(fit: Fit) -> str:
+    noise = fit.noise
+    kept = f"a {noise.volume.name} volume shock" if noise.volume else "no shock of its own"
+    lines = [
+        f"Noise: {'proportional' if noise.proportional else 'additive'} and {noise.own.name}. "
+        "The spread is a standard deviation over expected demand.",
+        f"  common part  {_each(noise.common, '.1%', '.1%')[0]}; in the problem, {kept}",
+    ]
+    if len(fit.sales.products) > 1:
+        average = _each(noise.correlation.average, "z.2f", ".2f")[0]
+        lines.append(
+            f"  correlation  {average} on average; in the problem, {noise.correlation.structure}"
+        )
+    return "\n".join(lines)
+
+
+def _settings(fit: Fit) -> str:
+    columns, lines = {"product": list(fit.sales.products)}, []
+    for key, name in _SHOWN.items():
+        setting = fit.settings[key]
+        if np.ndim(setting.value):
+            columns[name] = [amount(value) for value in setting.value]
+        else:
+            name = f"{name} {setting.value:,.10g}"
+        lines.append(_wrapped(f"{name:<22} {setting}", indent=23))
+    return "\n".join([aligned(columns), "", *lines])
+
+
+def _each(coefficient: Coefficient, form: str = ".5g", error_form: str = ".2g") -> list[str]:
+    pairs = zip(np.ravel(coefficient.value), np.ravel(coefficient.standard_error), strict=True)
+    return [f"{value:{form}} ({error:{error_form}})" for value, error in pairs]
+
+
+def _wrapped(text: str, indent: int = 0) -> str:
+    return textwrap.fill(text, 100, break_on_hyphens=False, subsequent_indent=" " * indent)
