@@ -21,6 +21,8 @@ from subst_env.arrays import Floats
 
 Records: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[np.int64]
+Rows: TypeAlias = NDArray[np.uint64]
+"""Unsigned, which spares every use as an index the check for a negative one."""
 
 
 def _record(numbers: str, integers: str = "") -> np.dtype[Any]:
@@ -45,6 +47,8 @@ INVENTORY, ORDER, SHARES, PRICES, DEMAND, REVENUE, PURCHASE, HOLDING, BACKLOG, S
 
 TINY = 1e-30
 SLACK = 1e-12
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -74,7 +78,7 @@ def advance(
     Update `inventory` and `period`, and fill the last three arrays, which must hold zeros. If an
     action that would be used has a NaN, change nothing and return -1.
     """
-    rows, count, finishing = np.empty_like(period), 0, 0
+    rows, count, finishing = np.empty(len(period), np.uint64), 0, 0
     for i in range(len(period)):
         if period[i] < len(periods):
             for k in range(actions.shape[1]):
@@ -93,29 +97,51 @@ def advance(
 
 @compiled
 def observe(
-    cells: Records, rows: Ints, inventory: Floats, period: Ints, observation: NDArray[np.float32]
+    cells: Records, rows: Rows, inventory: Floats, period: Ints, observation: NDArray[np.float32]
 ) -> None:
     """Write the observations of `rows` over zeros, or over those of finished episodes."""
     horizon, products = cells.shape
-    for i in rows:
+    scaled = np.empty(len(rows) * products)
+    for k, i in enumerate(rows):
         for j in range(products):
-            observation[i, j] = _asinh(inventory[i, j] / cells[0, j].stock_unit)
+            scaled[k * products + j] = inventory[i, j] / cells[0, j].stock_unit
+    for k in range(len(scaled)):
+        scaled[k] = _asinh(scaled[k])
+    for k, i in enumerate(rows):
+        for j in range(products):
+            observation[i, j] = scaled[k * products + j]
         observation[i, products] = period[i] / horizon
         if period[i] < horizon:
             observation[i, products + 1 + period[i]] = 1
 
 
 @compiled
+def _log(x: float) -> float:
+    """Return ln(x) for a positive, normal x. Unlike libm's, it vectorises in a flat loop.
+
+    With x = 2^e m and m near 1, ln(x) = e ln(2) + 2 atanh((m - 1) / (m + 1)).
+    """
+    bits = np.float64(x).view(np.int64)
+    e = (bits - _ROOT_HALF_BITS) >> 52
+    m = np.int64(bits - (e << 52)).view(np.float64)
+    s, series = (m - 1) / (m + 1), 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * (s * s) + coefficient
+    return np.int32(e) * math.log(2) + s * series
+
+
+@compiled
 def _asinh(x: float) -> float:
-    """Return asinh(x) to 1e-11 relative, which is ample for float32, faster than libm does."""
+    """Return asinh(x) to 1e-10 relative, which is ample for float32."""
     size = abs(x)
-    return math.copysign(math.log(size + math.sqrt(size * size + 1)), x) if size > 1e-5 else x
+    return math.copysign(_log(size + math.sqrt(size * size + 1)), x) if size > 1e-5 else x
 
 
 @compiled
 def _stretch(action: float, middle: float, slope: float, down: float, up: float) -> float:
     action = min(max(action, -1.0), 1.0)
-    reach, size = down if action < 0 else up, abs(action)
+    rising = 0.5 + math.copysign(0.5, action)  # a branch on the sign would often be mispredicted
+    reach, size = rising * up + (1 - rising) * down, abs(action)
     return middle + slope * action * (reach / (reach * (1 - size) + slope * size + TINY))
 
 
@@ -125,7 +151,7 @@ def _play(
     periods: Records,
     volume: Floats,
     noise: Floats,
-    rows: Ints,
+    rows: Rows,
     actions: Floats,
     inventory: Floats,
     period: Ints,
@@ -134,7 +160,7 @@ def _play(
 ) -> None:
     """Order, meet demand and count the money, given the shares and prices in `outcome`."""
     for i in rows:
-        t, cash = period[i], 0.0
+        t, cash = np.uint64(period[i]), 0.0
         now = periods[t]
         for j in range(cells.shape[1]):
             cell, stock, share = cells[t, j], inventory[i, j], outcome[SHARES, i, j]
@@ -160,7 +186,7 @@ def _play(
             outcome[BACKLOG, i, j] = backlog
             outcome[SALVAGE, i, j] = cell.salvage * left + 0.0  # adding zero turns -0 into 0
         reward[i] = now.weight * cash
-        period[i] = t + 1
+        period[i] += 1
 
 
 @compiled
@@ -168,7 +194,7 @@ def _sell(
     cells: Records,
     periods: Records,
     maps: Floats,
-    rows: Ints,
+    rows: Rows,
     period: Ints,
     actions: Floats,
     shares: Floats,
@@ -192,6 +218,8 @@ def _sell(
     if model == LOGIT:
         _logit_prices(cells, rows, shares, prices)
         rows = _clip_prices(cells, rows, period, prices)
+        if not len(rows):
+            return
         _logit_shares(cells, rows, prices, shares)
         _logit_prices(cells, rows, shares, prices)
     else:
@@ -204,19 +232,19 @@ def _sell(
 
 
 @compiled
-def _cap_total(periods: Records, rows: Ints, period: Ints, shares: Floats) -> None:
+def _cap_total(periods: Records, rows: Rows, period: Ints, shares: Floats) -> None:
     for i in rows:
         total, cap = 0.0, periods[period[i]].share_cap
         for j in range(shares.shape[1]):
             shares[i, j] = max(shares[i, j], 0.0)
             total += shares[i, j]
-        if total > cap:
-            for j in range(shares.shape[1]):
-                shares[i, j] *= cap / total
+        scale = cap / max(total, cap)
+        for j in range(shares.shape[1]):
+            shares[i, j] *= scale
 
 
 @compiled
-def _clip_prices(cells: Records, rows: Ints, period: Ints, prices: Floats) -> Ints:
+def _clip_prices(cells: Records, rows: Rows, period: Ints, prices: Floats) -> Rows:
     """Clip prices to their bounds, and return the rows that changed."""
     changed, count = np.empty_like(rows), 0
     for i in rows:
@@ -231,7 +259,7 @@ def _clip_prices(cells: Records, rows: Ints, period: Ints, prices: Floats) -> In
 
 
 @compiled
-def _logit_shares(cells: Records, rows: Ints, prices: Floats, shares: Floats) -> None:
+def _logit_shares(cells: Records, rows: Rows, prices: Floats, shares: Floats) -> None:
     products = shares.shape[1]
     for i in rows:
         shift = total = 0.0
@@ -247,20 +275,25 @@ def _logit_shares(cells: Records, rows: Ints, prices: Floats, shares: Floats) ->
 
 
 @compiled
-def _logit_prices(cells: Records, rows: Ints, shares: Floats, prices: Floats) -> None:
+def _logit_prices(cells: Records, rows: Rows, shares: Floats, prices: Floats) -> None:
     products = shares.shape[1]
-    for i in rows:
+    odds = np.empty(len(rows) * products)
+    for k, i in enumerate(rows):
         total = 0.0
         for j in range(products):
             total += shares[i, j]
         for j in range(products):
-            odds = max(shares[i, j], TINY) / max(1 - total, TINY)
-            prices[i, j] = (cells[0, j].quality - math.log(odds)) / cells[0, j].sensitivity
+            odds[k * products + j] = max(shares[i, j], TINY) / max(1 - total, TINY)
+    for k in range(len(odds)):
+        odds[k] = _log(odds[k])
+    for k, i in enumerate(rows):
+        for j in range(products):
+            prices[i, j] = (cells[0, j].quality - odds[k * products + j]) / cells[0, j].sensitivity
 
 
 @compiled
 def _locational_shares(
-    cells: Records, periods: Records, rows: Ints, prices: Floats, shares: Floats
+    cells: Records, periods: Records, rows: Rows, prices: Floats, shares: Floats
 ) -> None:
     end, cost = periods[0].outer, periods[0].mismatch_cost
     gap = cells[0, end].own_limit
@@ -275,7 +308,7 @@ def _locational_shares(
 
 
 @compiled
-def _least_map(maps: Floats, rows: Ints, values: Floats, result: Floats) -> None:
+def _least_map(maps: Floats, rows: Rows, values: Floats, result: Floats) -> None:
     """Write the least of the affine maps of `values`, product by product."""
     products = values.shape[1]
     for i in rows:
@@ -297,7 +330,7 @@ def _reach(inner: float, outer: float, size: float) -> float:
 
 @compiled
 def _draw_to_centre(
-    cells: Records, periods: Records, maps: Floats, rows: Ints, period: Ints, shares: Floats
+    cells: Records, periods: Records, maps: Floats, rows: Rows, period: Ints, shares: Floats
 ) -> None:
     products = shares.shape[1]
     for i in rows:

@@ -68,10 +68,13 @@ class Simulator:
         self.started = False
         self.finished = 0
         """How many episodes have ended and not been restarted."""
+        self._start = np.zeros((count, products))
         self._volume = np.zeros((count, horizon))
         self._noise = np.zeros((count, horizon, products))
         self._observation_shape = count, self.dynamics.encoding.observation_size
         self._outcome_shape = len(INFO_KEYS), count, products
+        # Keys a power of two apart in memory evict each other from the cache: add spare rows.
+        self._padded_shape = len(INFO_KEYS), count | 5 if count > 16 else count, products
         # A ring of the last T outcomes: every running episode moves at every step.
         self._history = np.zeros((horizon, *self._outcome_shape)) if record else None
         self._steps = 0
@@ -110,7 +113,7 @@ class Simulator:
             fault = f"action = {reprlib.repr(actions)} is not an array of numbers"
         else:
             if array.shape == shape:
-                return array.reshape(self.count, -1)
+                return array if len(shape) == 2 else array[None]
             fault = f"action has shape {array.shape}"
         raise InputError(
             f"{fault}. Give shape {shape}: a stock target for each product, then "
@@ -121,10 +124,12 @@ class Simulator:
         """Begin these episodes in `rows`, or in all rows. The simulator takes over their arrays."""
         if rows is None or len(rows) == self.count:
             self.inventory[:], self.period[:] = episodes.start, 0
+            self._start[:] = episodes.start
             self._volume, self._noise = episodes.volume, episodes.noise
             self.started, self.finished = True, 0
         else:
             self.inventory[rows], self.period[rows] = episodes.start, 0
+            self._start[rows] = episodes.start
             self._volume[rows], self._noise[rows] = episodes.volume, episodes.noise
             self.finished = int(self.done().sum())
 
@@ -135,7 +140,7 @@ class Simulator:
     def observe(self) -> Observations:
         """Return the observations of the current states."""
         observations = np.zeros(self._observation_shape, np.float32)
-        rows, dynamics = np.arange(self.count, dtype=np.int64), self.dynamics
+        rows, dynamics = np.arange(self.count, dtype=np.uint64), self.dynamics
         dynamics.observe(dynamics.cells, rows, self.inventory, self.period, observations)
         return observations
 
@@ -151,7 +156,8 @@ class Simulator:
             raise ResetNeeded("No episode has started. Call reset() before step().")
         dynamics = self.dynamics
         observations = np.zeros(self._observation_shape, np.float32)
-        rewards, outcome = np.zeros(self.count), np.zeros(self._outcome_shape)
+        rewards, padded = np.zeros(self.count), np.zeros(self._padded_shape)
+        outcome = padded if self.count == 1 else padded[:, : self.count]
         if not dynamics.is_compiled:
             dynamics.sell_uncompiled(actions, self.period, outcome)
         finishing = dynamics.advance(
@@ -165,7 +171,7 @@ class Simulator:
             self.period,
             observations,
             rewards,
-            outcome,
+            padded,
         )
         if finishing < 0:
             raise InputError("action contains NaN, so no step was taken. Give numbers in [-1, 1].")
@@ -175,8 +181,8 @@ class Simulator:
             self._steps += 1
         return observations, rewards, outcome
 
-    def history(self, row: int) -> Outcome:
-        """Return the periods played so far in a row's episode, as arrays (period, J)."""
+    def history(self, row: int) -> tuple[Floats, Outcome]:
+        """Return a row's starting inventory, and the periods played since as arrays (period, J)."""
         assert self._history is not None
         steps = np.arange(self._steps - self.period[row], self._steps) % len(self._history)
-        return Outcome(*self._history[steps, :, row].swapaxes(0, 1))
+        return self._start[row].copy(), Outcome(*self._history[steps, :, row].swapaxes(0, 1))

@@ -19,7 +19,7 @@ from subst_env.loading import ProblemLike
 from subst_env.shocks import Episodes, draw_episodes
 
 Mask = NDArray[np.bool_]
-_MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
+_KEYS = tuple((index, key, f"_{key}") for index, key in enumerate(INFO_KEYS))
 
 
 class SubstVectorEnv(VectorEnv):
@@ -171,7 +171,10 @@ def _infos(outcome: Floats, mask: Mask | None = None) -> dict[str, Any]:
     masks[:] = True if mask is None else mask
     if mask is not None and not mask.all():
         outcome = np.where(mask[:, None], outcome, 0.0)
-    return dict(zip(INFO_KEYS + _MASK_KEYS, [*outcome, *masks], strict=True))
+    infos = {}
+    for index, key, mask_key in _KEYS:
+        infos[key], infos[mask_key] = outcome[index], masks[index]
+    return infos
 
 
 def _finals(observations: Observations, outcome: Floats, ended: Mask) -> dict[str, Any]:

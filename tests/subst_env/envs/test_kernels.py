@@ -85,3 +85,10 @@ def test_a_choice_model_with_no_kernel_uses_the_definition(seed, monkeypatch):
 def test_the_kernel_writes_the_keys_in_order():
     for index, key in enumerate(INFO_KEYS):
         assert getattr(dynamics.kernels, key.removesuffix("_cost").upper()) == index
+
+
+def test_the_logarithm_is_good_to_the_last_digits():
+    rng = np.random.default_rng(0)
+    values = [*10 ** rng.uniform(-300, 300, 2000), *rng.uniform(0.5, 2, 2000), 1, 0.5**0.5, 2**0.5]
+    found = [dynamics.kernels._log(float(value)) for value in values]
+    np.testing.assert_allclose(found, np.log(values), rtol=1e-15)
