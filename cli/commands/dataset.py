@@ -1,0 +1,56 @@
+"""`subst-env dataset`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from subst_env.cli.printing import say
+
+
+def dataset(
+    problem: Annotated[str, Argument(help="A scenario's name or a problem file.")] = "overstock",
+    policy: Annotated[str, Option(help="optimal, noisy-optimal, myopic or random.")] = "optimal",
+    episodes: Annotated[int, Option(help="How many episodes to record.")] = 1000,
+    seed: Annotated[int, Option(help="The same seed gives every policy the same episodes.")] = 0,
+    dataset_id: Annotated[
+        str | None,
+        Option("--id", help="The dataset's id.", show_default="subst-env/PROBLEM-POLICY-v0"),
+    ] = None,
+    noise: Annotated[
+        float, Option(help="The standard deviation of the noise on a noisy-optimal action.")
+    ] = 0.1,
+    actions: Annotated[str, Option(help="What an action chooses: shares or prices.")] = "shares",
+    reward: Annotated[str, Option(help="cash or shaped.")] = "cash",
+    discounted: Annotated[bool, Option(help="Discount rewards to the first period.")] = True,
+    infos: Annotated[bool, Option(help="Keep each step's prices, demand and costs.")] = True,
+    out: Annotated[
+        Path | None, Option(help="The folder of datasets.", show_default="Minari's own")
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace a dataset with this id.")
+    ] = False,
+) -> None:
+    """Record a policy's episodes as a Minari dataset, for offline RL."""
+    from subst_env.benchmark.dataset import record_dataset
+
+    recorded = record_dataset(
+        problem,
+        policy,
+        episodes,
+        seed,
+        dataset_id=dataset_id,
+        noise=noise,
+        actions=actions,
+        reward=reward,
+        discounted=discounted,
+        infos=infos,
+        out=out,
+        overwrite=overwrite,
+        progress=True,
+    )
+    storage = recorded.storage
+    where = "" if out is None else f", with MINARI_DATASETS_PATH set to {out.resolve()}"
+    say(f"Recorded {storage.metadata['description']}")
+    say(f"{recorded.total_steps:,} steps, {storage.get_size():g} MB in {storage.data_path.parent}")
+    say(f'Load it with minari.load_dataset("{recorded.id}"){where}')

@@ -1,0 +1,118 @@
+"""Datasets, read back by Minari and replayed in the environment that it recovers."""
+
+import numpy as np
+import pytest
+
+from subst_env import InputError, load_problem
+from subst_env.cli import main
+from subst_env.solvers import myopic, solve
+
+minari = pytest.importorskip("minari")
+from subst_env.benchmark import dataset as module  # noqa: E402
+from subst_env.benchmark.dataset import POLICIES, record_dataset  # noqa: E402
+
+PROBLEM = load_problem("overstock").replace(horizon=4)
+
+
+@pytest.fixture(autouse=True)
+def root(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
+    return tmp_path / "datasets"
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return solve(PROBLEM)
+
+
+def command(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(["dataset", *map(str, arguments)])
+    return stop.value.code
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_each_episode_replays_in_the_recovered_environment(policy, solution, monkeypatch):
+    monkeypatch.setattr(module, "_BATCH_NUMBERS", 400)  # several batches
+    settings = {"actions": "prices", "reward": "shaped", "discounted": False}
+    record_dataset(PROBLEM, policy, 5, solution=solution, **settings)
+    dataset = minari.load_dataset(f"subst-env/overstock-{policy}-v0")
+    assert list(minari.list_local_datasets()) == [dataset.id]
+    assert (dataset.total_episodes, dataset.total_steps) == (5, 20)
+    env = dataset.recover_environment()
+    assert env.unwrapped.problem == PROBLEM and env.unwrapped.actions == "prices"
+    seeds = [data["seed"] for data in dataset.storage.get_episode_metadata(range(5))]
+    assert len(set(seeds)) == 5
+    for episode, seed in zip(dataset, seeds, strict=True):
+        assert (env.reset(seed=seed)[0] == episode.observations[0]).all()
+        for t, action in enumerate(episode.actions):
+            assert action in env.action_space
+            info = {key: values[t + 1] for key, values in episode.infos.items()}
+            ends = episode.terminations[t], episode.truncations[t]
+            recorded = episode.observations[t + 1], episode.rewards[t], *ends, info
+            np.testing.assert_equal(env.step(action), recorded)
+
+
+def test_the_policies_are_the_ones_named_and_meet_the_same_episodes(solution):
+    def arrays(policy):
+        episodes = list(record_dataset(PROBLEM, policy, 30, noise=0.05, infos=False))
+        observations = np.concatenate([episode.observations[:-1] for episode in episodes])
+        return observations, np.concatenate([episode.actions for episode in episodes])
+
+    found = {policy: arrays(policy) for policy in POLICIES}
+    for name, policy in {"optimal": solution, "myopic": myopic(PROBLEM)}.items():
+        np.testing.assert_allclose(found[name][1], policy.predict(found[name][0])[0], atol=1e-4)
+    noise = found["noisy-optimal"][1] - solution.predict(found["noisy-optimal"][0])[0]
+    assert noise[:, 2:].std() == pytest.approx(0.05, rel=0.2)
+    assert found["random"][1].std() == pytest.approx(3**-0.5, rel=0.1)
+    assert all((starts[::4] == found["optimal"][0][::4]).all() for starts, _ in found.values())
+
+
+def test_the_command_stores_a_problem_file_whole(tmp_path, capsys):
+    file = tmp_path / "my shop.toml"
+    PROBLEM.save(file)
+    assert command(file, "--policy", "random", "--episodes", 2, "--out", tmp_path / "here") == 0
+    assert 'load_dataset("subst-env/my-shop-random-v0")' in capsys.readouterr().out
+    file.unlink()
+    dataset = minari.MinariDataset(tmp_path / "here/subst-env/my-shop-random-v0/data")
+    assert dataset.recover_environment().unwrapped.problem == PROBLEM
+
+
+def test_a_dataset_is_replaced_only_when_asked_and_only_by_a_whole_one(root, monkeypatch):
+    id = record_dataset(PROBLEM, "random", 2).id
+    with pytest.raises(InputError, match="--overwrite"):
+        record_dataset(PROBLEM, "random", 3)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(module.ProgressBar, "advance", lambda _: 1 / 0)
+        record_dataset(PROBLEM, "random", 3, overwrite=True)
+    assert len(list(minari.load_dataset(id))) == 2
+    record_dataset(PROBLEM, "random", 3, overwrite=True)
+    assert len(list(minari.load_dataset(id))) == 3
+    assert len(list((root / "subst-env").iterdir())) == 1
+
+
+def test_a_folder_that_is_no_dataset_is_never_replaced(root):
+    (root / "notes-v0").mkdir(parents=True)
+    with pytest.raises(InputError, match="not a Minari dataset"):
+        record_dataset(PROBLEM, "random", 1, dataset_id="notes-v0", overwrite=True)
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "message"),
+    [
+        ("--policy", "optimum", "mean 'optimal'"),
+        ("--episodes", 0, "episodes = 0"),
+        ("--episodes", 10**9, "from 1 to"),
+        ("--seed", -1, "seed = -1"),
+        ("--noise", "nan", "noise = nan"),
+        ("--reward", "profit", "cash, shaped"),
+        ("--id", "../outside-v0", "my-shop/optimal-v0"),
+        ("--id", "no-version", "my-shop/optimal-v0"),
+        ("--id", "data/mine-v0", "cannot be 'data'"),
+        ("--out", __file__, "Cannot write"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(option, value, message, root, capsys):
+    assert command(option, value) == 2
+    assert message in capsys.readouterr().err
+    assert not root.exists()
