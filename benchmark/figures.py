@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator
 
 from subst_env.benchmark.jobs import BASE_STOCK, MYOPIC, OPTIMAL, RANDOM, agent_of
 from subst_env.benchmark.summary import Row, Run, policy_order
@@ -62,7 +62,7 @@ def gap_figure(rows: Sequence[Row], styles: dict[str, dict[str, Any]]) -> Figure
             [[row.best_gap, row.median_gap, row.worst_gap] for row in own], FLOOR
         ).T
         axes.hlines(y, best, worst, styles[name]["color"], linewidth=1.2)
-        axes.plot(median, y, markersize=5.5, **styles[name] | {"linestyle": ""})
+        axes.plot(median, y, markersize=5.5, **_with(styles[name], linestyle=""))
     for i in range(0, len(problems), 2):
         axes.axhspan(i - 0.5, i + 0.5, color="#f3f3f3", zorder=0, linewidth=0)
     axes.set(xscale="log", ylim=(len(problems) - 0.5, -0.5))
@@ -135,7 +135,7 @@ def _curves(
     axes: Axes, rows: Sequence[Row], runs: Sequence[Run], styles: dict[str, dict[str, Any]]
 ) -> None:
     for row in rows:
-        look = styles[row.policy] | {"marker": ""}
+        look = _with(styles[row.policy], marker="")
         curves = [run["curve"] for run in runs if run["policy"] == row.policy and run["curve"]]
         if not curves:
             if row.median_gap > FLOOR:
@@ -149,12 +149,12 @@ def _curves(
         shown = steps > 0
         steps, gaps = steps[shown], gaps[:, shown]
         axes.fill_between(steps, gaps.min(0), gaps.max(0), color=look["color"], alpha=0.2, lw=0)
-        axes.plot(steps, np.median(gaps, 0), **look | {"marker": "."}, markersize=4)
+        axes.plot(steps, np.median(gaps, 0), **_with(look, marker=".", markersize=4))
     if not any(row.steps for row in rows):
         axes.set_xlim(1, 10)
     axes.set(xscale="log", yscale="log", xlabel="training steps")
     axes.set_title("Gap at most" if rows[0].at_most else "Gap", loc="left", fontsize=10)
-    axes.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
+    _log_ticks(axes.xaxis, EngFormatter(sep=""))
     _percent_ticks(axes.yaxis)
 
 
@@ -162,7 +162,7 @@ def _by_period(axes: Axes, rows: Sequence[Row], styles: dict[str, dict[str, Any]
     for row in rows:
         regret = np.array(row.regret_by_period)
         floor = FLOOR * abs(row.optimal_value) / len(regret) / 10 or regret.max() * FLOOR
-        look = styles[row.policy] | {"marker": "." if len(regret) < 3 else ""}
+        look = _with(styles[row.policy], marker="." if len(regret) < 3 else "")
         axes.plot(np.maximum(regret, floor), linewidth=1.2, **look)
     axes.set(yscale="log", xlabel="period")
     axes.set_title("Discounted regret by period", loc="left", fontsize=10)
@@ -197,6 +197,10 @@ def _loss(figure: Figure, drawn: dict[str, Any], names: list[str]) -> None:
     _log_ticks(bar.ax.xaxis, lambda value: f"{value:g}")
 
 
+def _with(look: dict[str, Any], **changes: Any) -> dict[str, Any]:
+    return look | changes
+
+
 def _axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
     across, up = figure.get_size_inches()
     axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
@@ -212,7 +216,7 @@ def _percent_ticks(axis: Any) -> None:
 
 def _log_ticks(axis: Any, text: Any) -> None:
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_locator(LogLocator(subs=(1,) if high > 30 * low else (1, 2, 5), numticks=9))
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5), numticks=9))
     axis.set_major_formatter(FuncFormatter(lambda value, _: text(value)))
     axis.set_minor_locator(LogLocator(subs=()))
 

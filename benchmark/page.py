@@ -1,6 +1,7 @@
 """The report as one HTML page, with no script and nothing to fetch."""
 
 import base64
+import re
 from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
@@ -25,6 +26,7 @@ _INTRODUCTION = (
     "The gap is the share of the optimal expected profit that a policy gives up. All policies on a "
     "problem are scored on the same episodes, which no agent trained on."
 )
+_FLOOR = f"{100 * figures.FLOOR:g}%"
 _BOUND = (
     "Where the optimum is out of reach, the gap is measured against an upper bound on it, so the "
     "true gap is at most the one shown. The solver's row shows how loose that can be."
@@ -64,9 +66,7 @@ def _body(results: Results) -> Iterator[str]:
         yield f'<div class="failures"><p>These jobs failed, and are in no figure:</p>{items}</div>'
     if headline := [row for row in tables.without_variants(rows) if row.policy in styles]:
         yield _image(figures.gap_figure(headline, styles), "Median gaps, as in the table below")
-        note = (
-            f"Medians, with a line from the best seed to the worst. The scale ends at {_floor()}."
-        )
+        note = f"Lines join the best seed to the worst. Gaps below {_FLOOR} are drawn there."
         yield _tag("p", note, 'class="note"')
     yield from map(_table, tables.gap_tables(rows) + tables.variant_tables(rows))
     means = "".join(map(_table, tables.overall_tables(results.overall)))
@@ -95,7 +95,9 @@ def _problem(results: Results, name: str, styles: dict[str, dict[str, Any]]) -> 
     yield _table(tables.detail_table(rows))
     notices: dict[str, dict[str, None]] = {}
     for run in runs:
-        notices.setdefault(run["notice"], {})[run["policy"]] = None
+        # A benchmark has no max_inventory to raise.
+        notice = re.sub(r"[^.]*max_inventory[^.]*\.", "", run["notice"] or "")
+        notices.setdefault(notice, {})[run["policy"]] = None
     for notice, policies in notices.items():
         if notice:
             yield _tag("p", f"{', '.join(policies)}: {notice}", 'class="note"')
@@ -126,10 +128,6 @@ def _provenance(runs: Sequence[Run]) -> list[Table]:
         Table("Machines", ["hardware", "versions"], [list(m) for m in sorted(machines)], left=2),
     ]
     return [table for table in both if table.rows]
-
-
-def _floor() -> str:
-    return f"{100 * figures.FLOOR:g}%"
 
 
 def _table(table: Table) -> str:

@@ -114,8 +114,8 @@ def detail_table(rows: Sequence[Row]) -> Table:
         "median gap": lambda row: _limit(row) + percent(row.median_gap),
         "mean gap [95%]": lambda row: _limit(row) + _interval(row.gap),
         "base stock's regret removed": _removed,
-        "pricing regret": lambda row: _optional(money, row.pricing_regret),
-        "ordering regret": lambda row: _optional(money, row.ordering_regret),
+        "pricing regret": lambda row: _regret(row.pricing_regret, row),
+        "ordering regret": lambda row: _regret(row.ordering_regret, row),
         "versus the solver [95%]": lambda row: _optional(str, row.versus_solver),
         "steps": lambda row: _optional("{:,}".format, row.steps),
         "training CPU": lambda row: _optional("{:,.0f} s".format, row.training_seconds),
@@ -148,7 +148,7 @@ def csv_text(records: Iterable[dict[str, Any]], estimates: Sequence[str]) -> str
     """Return records as CSV, with three columns for each of the fields named in `estimates`."""
     lines = []
     for record in records:
-        line = {}
+        line: dict[str, Any] = {}
         for key, value in record.items():
             if key in estimates:
                 line |= {key + end: value and value[part] for part, end in _ENDINGS.items()}
@@ -168,11 +168,21 @@ def without_variants(rows: Sequence[Row]) -> list[Row]:
     return [r for r in rows if ":" not in r.policy or (r.problem, agent_of(r.policy)) not in plain]
 
 
+def _regret(amount: float | None, row: Row) -> str:
+    if amount is None:
+        return NOTHING
+    if amount < _SMALLEST * abs(row.optimal_value):
+        return "0"
+    return money(amount) if amount >= 1 else f"{amount:#.2g}"
+
+
 def _removed(row: Row) -> str:
     if row.removed is None or row.policy == BASE_STOCK:
         return NOTHING
     limit = "" if not row.at_most else "at least " if row.removed >= 0 else "at most "
-    return f"{limit}{row.removed:z,.{2 if row.removed > 0.99 else 1}%}"
+    if row.removed > 0.99:  # rounded down, so that only the optimum removes it all
+        return f"{limit}{math.floor(1e4 * row.removed + 1e-3) / 1e4:.2%}"
+    return f"{limit}{row.removed:z,.1%}"
 
 
 def _limit(row: Row | Overall) -> str:
