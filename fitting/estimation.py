@@ -72,7 +72,7 @@ def fit(
     notes = []
     estimate = fit_logit if estimator == "least-squares" else fit_logit_mean
     if model == "linear":
-        estimate, complete = fit_linear, ~np.isnan(data.prices).any(axis=1)
+        estimate, complete = fit_linear, np.isfinite(data.prices.sum(axis=1))
         if not complete.all():
             notes.append(
                 f"{(~complete).sum():,} periods with a missing row were left out, because linear "
@@ -150,6 +150,8 @@ def _demand_settings(sales: Sales, shares: ShareModel, noise: Noise) -> dict[str
     settings["demand.market_size"] = Setting(rounded(customers * shares.scale), origin)
     if noise.volume is not None:
         settings |= _shock("demand.volume", noise.volume, "the common part, as a fraction")
+    if noise.own is None:
+        return settings
     form, unit = ("proportional", "customers") if noise.proportional else ("additive", "units")
     settings["demand.noise.form"] = Setting(form, "")
     settings |= _shock("demand.noise", noise.own, f"the spread of the residuals, in {unit}")

@@ -20,6 +20,7 @@ _LEVELS = (np.arange(40) + 0.5) / 40
 _DROPS = np.linspace(1, 0.3, 15)
 _LEAST_COMMON_PART = 0.05
 _MOST_STD = 10
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,8 @@ class Noise:
     volume: Distribution | None
     """The common part, if it is a shock of its own and not left to the correlation."""
     proportional: bool
-    own: Distribution
-    """Each product's own shock, in the units of a problem file."""
+    own: Distribution | None
+    """Each product's own shock, in the units of a problem file. None if the fit is perfect."""
     correlation: Correlation
 
 
@@ -51,34 +52,30 @@ def fit_noise(
     shared = mean_of(np.zeros_like(pairs) if np.isnan(pairs).all() else pairs)
     common = root_of(shared)
 
-    def noise(volume: Distribution | None) -> Noise | None:
-        residuals = relative - traffic[:, None] if volume and counted else relative
-        hidden = float(common.value) if volume and not counted else 0.0
-        proportional = bool(hidden) or not _is_additive(residuals, expected)
-        # An additive shock is sized against low expected demand, where it could turn it negative.
-        unit = (
-            np.nanquantile(expected, 0.02, axis=0)
-            if not proportional
-            else np.full(len(spread.value), market)
-        )
-        residuals = residuals if proportional else residuals * expected / unit
-        own = _shape(residuals, volume, hidden)
-        if own is None:
-            return None
-        correlation = fit_correlation(residuals, "none" if hidden else wanted)
-        shock = type(own)(own.width * unit, own.max_drop * unit)
-        return Noise(spread, common, volume, proportional, shock, correlation)
-
     variances = spread.value**2
-    separate = shared.value > max(_LEAST_COMMON_PART * np.median(variances), 1e-12)
+    separate = bool(shared.value > max(_LEAST_COMMON_PART * np.median(variances), _NEGLIGIBLE**2))
     if separate and not counted:
-        separate = wanted == "auto" and _is_one_shock(relative, shared, variances)
-    volume = (
-        _volume(traffic if counted else np.nanmean(relative, axis=1), common) if separate else None
-    )
-    fitted = (volume and noise(volume)) or noise(None)
-    assert fitted is not None  # without a volume shock, a skewed distribution is never negative
-    return fitted
+        separate = wanted == "auto" and not _is_additive(relative, expected)
+        separate = separate and _is_one_shock(relative, shared, variances)
+    observed = traffic if counted else np.nanmean(relative[~np.isnan(relative).all(1)], axis=1)
+    # Without a volume shock some skewed distribution is never negative, so the last try succeeds.
+    for volume in [_volume(observed, common), None] if separate else [None]:
+        residuals = relative - traffic[:, None] if volume else relative
+        hidden = float(common.value) if volume and not counted else 0.0
+        if np.nanstd(residuals, axis=0).max() < _NEGLIGIBLE:
+            return Noise(spread, common, volume, True, None, fit_correlation(0 * residuals, "none"))
+        proportional = bool(hidden) or not _is_additive(residuals, expected)
+        unit = np.full(len(variances), market)
+        if not proportional:
+            # An additive shock is sized against low expected demand, which it could turn negative.
+            unit = np.nanquantile(expected, 0.02, axis=0)
+            residuals = residuals * expected / unit
+        if own := _shape(residuals, volume, hidden):
+            break
+    assert own is not None
+    correlation = fit_correlation(residuals, "none" if hidden else wanted)
+    shock = type(own)(own.width * unit, own.max_drop * unit)
+    return Noise(spread, common, volume, proportional, shock, correlation)
 
 
 def _is_additive(relative: Floats, expected: Floats) -> bool:
@@ -103,7 +100,6 @@ def _is_one_shock(relative: Floats, shared: Coefficient, variances: Floats) -> b
 
 
 def _volume(observed: Floats, common: Coefficient) -> Distribution | None:
-    observed = observed[~np.isnan(observed)]
     rescaled = (observed - observed.mean()) * common.value / observed.std()
     shock = _shape(rescaled[:, None], None, 0.0, drops=_DROPS[:1])
     return shock[0] if shock is not None and common.value < 1 else None

@@ -165,8 +165,8 @@ def _data_rows(table: Table, found: dict[str, Column], counts: Counter[str]) -> 
     )
     skip[0] = True
     doubtful = (no_period | no_product) & ~skip
-    no_price, no_units = (found[role][doubtful].where(is_blank) for role in ("price", "units"))
-    for row in np.flatnonzero(doubtful)[~(no_price | no_units)][:1]:
+    price, units = (found[role][doubtful].where(_has_digit) for role in ("price", "units"))
+    for row in np.flatnonzero(doubtful)[price & units][:1]:
         raise InputError(
             f"{table.source}, row {period.rows[row]} has a price and units but no "
             f"{'period' if no_period[row] else 'product'}. Fill it in on every row (unmerge any "
@@ -177,6 +177,10 @@ def _data_rows(table: Table, found: dict[str, Column], counts: Counter[str]) -> 
         raise InputError(f"{table.source} has headers but no sales. Add a row for each period.")
     counts["not_data"] = table.title_rows + int((~keep).sum()) - 1
     return keep
+
+
+def _has_digit(cell: object) -> bool:
+    return any(map(str.isdigit, str(cell)))
 
 
 def _products(
@@ -257,7 +261,8 @@ def _by_period_and_product(
     priced, returned = (price > 0) & (units >= 0), units < 0
 
     def total(which: Mask, weights: Floats) -> Floats:
-        return np.bincount(cell[which], weights[which], shape[0] * shape[1]).reshape(shape)
+        sums = np.bincount(cell[which], weights[which], shape[0] * shape[1])
+        return sums.astype(float).reshape(shape)
 
     entries, sold = total(priced, np.ones_like(price)), total(priced, units)
     prices = np.where(entries > 0, total(priced, price) / np.maximum(entries, 1), np.nan)

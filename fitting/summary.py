@@ -69,17 +69,19 @@ def _estimates(fit: Fit) -> str:
 
 def _noise(fit: Fit) -> str:
     noise = fit.noise
-    kept = f"a {noise.volume.name} volume shock" if noise.volume else "no shock of its own"
+    form = "proportional" if noise.proportional else "additive"
+    kept = f"a {noise.volume.name} volume shock" if noise.volume else "no volume shock"
     lines = [
-        f"Noise: {'proportional' if noise.proportional else 'additive'} and {noise.own.name}. "
+        f"Noise: {f'{form} and {noise.own.name}' if noise.own else 'none'}. "
         "The spread is a standard deviation over expected demand.",
-        f"  common part  {_each(noise.common, '.1%', '.1%')[0]}; in the problem, {kept}",
+        f"  common part  {_each(noise.common, '.1%', '.1%')[0]}; in the problem: {kept}",
     ]
     if len(fit.sales.products) > 1:
         average = _each(noise.correlation.average, "z.2f", ".2f")[0]
-        lines.append(
-            f"  correlation  {average} on average; in the problem, {noise.correlation.structure}"
-        )
+        structure = noise.correlation.structure
+        if noise.volume and structure == "none":
+            structure = "only through the volume shock"
+        lines.append(f"  correlation  {average} on average; in the problem: {structure}")
     return "\n".join(lines)
 
 

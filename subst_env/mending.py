@@ -38,7 +38,7 @@ def mend_toml(text: str) -> str:
             return piece["kept"] or piece[0].translate(_TYPOGRAPHY)
         numeral = _numeral(piece)
         if not numeral.marks or (_may_be_list(piece) and "," not in proven):
-            return piece[0]
+            return piece[0].translate(_TYPOGRAPHY)
         mark = numeral.marks[0]
         if AMBIGUOUS.fullmatch(numeral.digits) and "," in (*proven, *numeral.digits):
             if len(proven) != 1:
@@ -64,4 +64,4 @@ def _may_be_list(piece: re.Match[str]) -> bool:
     """Tell whether this is all that stands between two brackets, as in [150,20]."""
     before, after = piece.string[max(piece.start() - 20, 0) : piece.start()], piece.end()
     bracketed = before.rstrip()[-1:] + piece.string[after : after + 20].lstrip()[:1] == "[]"
-    return bracketed and bool(re.fullmatch(r"-?[\d.]+,[\d.,]+", piece[0]))
+    return bracketed and bool(re.fullmatch(rf"{_MINUS}[\d.]+,[\d.,]+", piece[0]))
