@@ -145,7 +145,7 @@ def branching(policy: Policy, inventory: ArrayLike, period: int = 0) -> Search:
 def stage_for(policy: Policy, period: int) -> Stage:
     """Return a policy's objective in a period, or raise `InputError` if it has none."""
     if not isinstance(policy, StagedPolicy):
-        raise InputError("This needs an exact solution, or the myopic policy of up to 8 products.")
+        raise InputError("This needs an exact solution, or the myopic policy.")
     return policy.stage(whole_number("period", period, 0, policy.problem.horizon - 1))
 
 

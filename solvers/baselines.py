@@ -10,17 +10,20 @@ from subst_env.decision import Decision
 from subst_env.loading import ProblemLike, load_problem
 from subst_env.problem import Problem
 from subst_env.solvers.algorithms import StagedPolicy
+from subst_env.solvers.decomposition.lookahead import best_decision
 from subst_env.solvers.grid import below_all_demand
 from subst_env.solvers.policy import Policy
 from subst_env.solvers.shortage import shocks_in_customers, shortage_of
 from subst_env.solvers.stage import Stage, no_future
 
 _NODES = 64
+MAX_LISTED = 8
 
 
 def myopic(problem: ProblemLike) -> Policy:
     """Return the policy that maximises each period's expected profit, given the stock on hand."""
-    return Myopic(load_problem(problem))
+    problem = load_problem(problem)
+    return Myopic(problem) if problem.n_products <= MAX_LISTED else LargeMyopic(problem)
 
 
 def base_stock(problem: ProblemLike) -> Policy:
@@ -68,18 +71,24 @@ class Myopic(StagedPolicy):
 
     def stage(self, period: int) -> Stage:
         if period not in self._stages:
-            problem = self.problem
             self._stages[period] = Stage(
-                problem,
+                self.problem,
                 period,
-                problem.purchase[period],
-                shortage_of(problem, period, _NODES),
-                no_future(problem.n_products),
-                below_all_demand(problem),
-                np.full(problem.n_products, np.inf),
-                closed_form(problem, period),
+                self.problem.purchase[period],
+                shortage_of(self.problem, period, _NODES),
+                no_future(self.problem.n_products),
+                below_all_demand(self.problem),
+                np.full(self.problem.n_products, np.inf),
+                closed_form(self.problem, period),
             )
         return self._stages[period]
+
+
+class LargeMyopic(Myopic):
+    """The same policy without a search over lists, of which there can be 2^J."""
+
+    def decide_batch(self, inventory: Floats, period: int) -> Decision:
+        return best_decision(self.stage(period), inventory)
 
 
 class BaseStock(Policy):

@@ -5,6 +5,7 @@ along its own paths. No term carries demand noise of its own, so this is far mor
 comparing returns. With an upper bound for V_t, the same sum is the distance to that bound.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -13,7 +14,6 @@ import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError, whole_number
-from subst_env.scales import scales_of
 from subst_env.solvers.adapters import as_policy
 from subst_env.solvers.estimate import Estimate, money
 from subst_env.solvers.policy import Policy
@@ -84,6 +84,12 @@ class Sample:
     """(parts, episodes)."""
     by_period: Floats | None
 
+    def value(self, solution: Solution) -> Estimate:
+        """Return the policy's expected profit, from its losses if it has any."""
+        if self.losses is None:
+            return Estimate.of(self.returns)
+        return Estimate.of(self.losses.sum(0)).mapped(-1, solution.expected_value, solution.error)
+
 
 def evaluate(
     policy: Any,
@@ -117,15 +123,13 @@ def evaluate(
     best = solution.expected_value if solution.exact else solution.upper_bound
     monte_carlo, notices = Estimate.of(played.returns), []
     if played.losses is None:
-        value, regret = monte_carlo, monte_carlo.mapped(-1, best, solution.error)
+        regret = monte_carlo.mapped(-1, best, solution.error)
         notices.append(
             "The policy held more stock than the solved range, so these figures are plain Monte "
             "Carlo. For sharper ones, solve with a larger max_inventory."
         )
     else:
-        lost = Estimate.of(played.losses.sum(0))
-        value = lost.mapped(-1, solution.expected_value, solution.error)
-        regret = lost.mapped(shift=best - solution.expected_value)
+        regret = Estimate.of(played.losses.sum(0)).mapped(shift=best - solution.expected_value)
     if not solution.exact:
         notices.append(
             "The gap is measured against an upper bound, so the true gap is at most this."
@@ -141,9 +145,9 @@ def evaluate(
     )
     pricing, ordering = parts
     return Evaluation(
-        value=value,
+        value=played.value(solution),
         regret=regret,
-        gap=regret.mapped(1 / gap_base(best, solution)),
+        gap=regret.mapped(1 / solution.gap_base),
         monte_carlo=monte_carlo,
         pricing_regret=pricing,
         ordering_regret=ordering,
@@ -162,12 +166,14 @@ def evaluate(
     )
 
 
-def gap_base(best: float, solution: Solution) -> float:
-    """Return what regret is divided by: the size of the best value, kept away from zero."""
-    return max(abs(best), solution.error, 1e-12 * scales_of(solution.problem).money)
-
-
-def sample(policy: Policy, solution: Solution, episodes: int, seed: int, stream: int = 0) -> Sample:
+def sample(
+    policy: Policy,
+    solution: Solution,
+    episodes: int,
+    seed: int,
+    stream: int = 0,
+    advance: Callable[[], None] = lambda: None,
+) -> Sample:
     """Play a policy, and measure what each decision loses while it stays in the solved range."""
     problem, returns, losses = solution.problem, [], []
     by_period, in_range = np.zeros(problem.horizon), True
@@ -175,6 +181,7 @@ def sample(policy: Policy, solution: Solution, episodes: int, seed: int, stream:
         earned = np.zeros(len(batch.start))
         lost: Any = 0.0
         for turn in play(policy, problem, batch):
+            advance()
             earned += turn.reward
             in_range = in_range and bool((turn.decision.order_up_to <= solution.top).all())
             if in_range:

@@ -38,6 +38,11 @@ class Span:
         ends = np.arcsinh(np.array([self.floor, self.top + self.margin]) / self.unit)
         return Axes(self._pinned(np.sinh(np.linspace(*ends, points, axis=1)) * self.unit[:, None]))
 
+    def place(self, inventory: Floats) -> Floats:
+        """Return where states lie among the knots of `axes`: 0 at the first and 1 at the last."""
+        low, high = np.arcsinh(np.array([self.floor, self.top + self.margin]) / self.unit)
+        return (np.arcsinh(inventory / self.unit) - low) / (high - low)
+
     def refined(self, axes: Axes, roughness: Floats, points: int) -> Axes:
         """Return knots that spread the error measured in each cell (J, n - 1) evenly."""
         place = np.arcsinh(axes.knots / self.unit[:, None])
@@ -71,15 +76,14 @@ def below_all_demand(problem: Problem) -> Floats:
 
 
 def span_of(problem: Problem, periods_of_stock: float, at_least: Floats | float = 0.0) -> Span:
-    """Return a range that holds every start, and so many periods of the peak demand."""
+    """Return a range that holds every start, and so many periods of brisk demand."""
     scales, returns = scales_of(problem), largest_return(problem)
     idle = (stock_slopes(problem)[0] < 0).sum(0)  # returns pile up while nothing is ordered
     usual = np.maximum(scales.usual_shares, scales.share)
-    peak = np.maximum(
-        demand_at(problem, np.arange(problem.horizon), usual, 1.0).max(0), scales.stock
-    )
+    demand = np.maximum(demand_at(problem, np.arange(problem.horizon), usual, 1.0), scales.stock)
+    cover = np.maximum(periods_of_stock * demand.mean(0), 3 * demand.max(0))
     drift = returns * np.sqrt(problem.horizon) / 2
-    top = np.maximum(np.maximum(problem.start_high, 0) * 1.25 + drift, periods_of_stock * peak)
+    top = np.maximum(np.maximum(problem.start_high, 0) * 1.25 + drift, cover)
     return Span(-returns * np.sqrt(1 + idle), np.maximum(top, at_least), drift, scales.stock / 2)
 
 

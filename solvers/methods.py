@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from subst_env.decision import checked_inventory
 from subst_env.errors import InputError, one_of
 from subst_env.loading import ProblemLike, load_problem
-from subst_env.solvers.dp.refinement import MAX_PRODUCTS, solve_exactly
+from subst_env.solvers.decomposition.certificate import solve_by_products
+from subst_env.solvers.dp.limits import MAX_PRODUCTS
+from subst_env.solvers.dp.refinement import solve_exactly
 from subst_env.solvers.progress import ProgressBar
 from subst_env.solvers.solution import Solution
 
@@ -50,4 +52,5 @@ def solve(
         )
         reach = np.atleast_2d(checked_inventory(problem, np.asarray(each))).max(0)
     with ProgressBar(progress) as bar:
-        return solve_exactly(problem, tolerance, reach, bar)
+        solver = solve_exactly if method == "dp" else solve_by_products
+        return solver(problem, tolerance, reach, bar)

@@ -45,9 +45,15 @@ def marginal_rule(problem: Problem, period: int, nodes: int, volume: Rule) -> Ru
     return _combine(problem, period, volume, np.ones(1), shocks[None], mass)
 
 
+def has_volume(problem: Problem, period: int) -> bool:
+    """Tell whether the number of customers in a period is random."""
+    volume = problem.volume
+    return volume is not None and bool(volume.std[period] * problem.market_size[period] > 0)
+
+
 def volume_rule(problem: Problem, period: int, nodes: int) -> Rule:
     """Return relative volume shocks and their weights."""
-    if problem.volume is None or problem.volume.std[period] * problem.market_size[period] == 0:
+    if problem.volume is None or not has_volume(problem, period):
         return np.zeros(1), np.ones(1)
     return problem.volume[period].rule(nodes)
 
@@ -56,13 +62,24 @@ def _combine(
     problem: Problem, period: int, volume: Rule, weights: Floats, shocks: Floats, mass: Floats
 ) -> Rule:
     """Cross a volume rule with noise (factor nodes, own nodes, J), both centred on zero exactly."""
-    shocks = shocks - np.einsum("m,k,mkj->j", weights, mass, shocks)
-    customers = problem.market_size[period] * (1 + volume[0] - volume[0] @ volume[1])
+    shocks = _centred(shocks, weights, mass)
+    sizes = _centred(volume[0][None, :, None], np.ones(1), volume[1]).ravel()
+    customers = problem.market_size[period] * (1 + sizes)
     nodes = np.zeros((problem.n_products, len(customers), *shocks.shape[:2], 3))
     nodes[..., 0] = mass
     nodes[..., 1] = customers[:, None, None]
     nodes[..., 1 if problem.proportional else 2] += np.moveaxis(shocks, 2, 0)[:, None]
     return np.outer(volume[1], weights).ravel(), nodes.reshape(len(nodes), -1, len(mass), 3)
+
+
+def _centred(shocks: Floats, weights: Floats, mass: Floats) -> Floats:
+    """Give shocks (M, K, J) a mean of zero. What a rule misses lies in the long tail, so it goes
+    to the last node; moving every node would bias the ones that matter."""
+    mean = np.einsum("m,k,mkj->j", weights, mass, shocks)
+    missed = np.where(mean < -1e-12 * abs(shocks).max(), -mean, 0.0)
+    centred = shocks - (mean + missed)
+    centred[:, -1] += missed / mass[-1]
+    return centred
 
 
 @lru_cache(maxsize=16)

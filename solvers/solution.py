@@ -11,7 +11,9 @@ from subst_env.decision import Decision, checked_inventory
 from subst_env.errors import InputError, whole_number
 from subst_env.files import PathLike
 from subst_env.problem import Problem
+from subst_env.scales import scales_of
 from subst_env.shocks import Episodes
+from subst_env.solvers.estimate import Estimate
 from subst_env.solvers.policy import Policy
 
 
@@ -34,6 +36,17 @@ class Solution(Policy):
     def upper_bound(self) -> float:
         """A bound on the optimal value from the start distribution, numerical error included."""
         return self.expected_value + self.error
+
+    @property
+    def gap_base(self) -> float:
+        """What regret is divided by: the size of the optimum or its bound, kept away from zero."""
+        best = self.expected_value if self.exact else self.upper_bound
+        return max(abs(best), self.error, 1e-12 * scales_of(self.problem).money)
+
+    @property
+    def certified_gap(self) -> Estimate:
+        """The upper bound minus this policy's value, as a fraction of the bound."""
+        return Estimate(0.0, 0.0, 2 * self.error / self.gap_base)
 
     def value(self, inventory: ArrayLike, period: int = 0) -> Any:
         """Return v_t(x) in that period's money: a float for one state, an array for a batch."""
@@ -81,3 +94,10 @@ class Solution(Policy):
     @abstractmethod
     def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
         """Rebuild a solution."""
+
+
+def stored_array(state: dict[str, Any], key: str, *shape: int) -> Floats:
+    """Return an array read from a file, or raise `ValueError`. Kernels do not check indices."""
+    if np.shape(state[key]) != shape:
+        raise ValueError(f"{key} has shape {np.shape(state[key])}, not {shape}")
+    return np.ascontiguousarray(state[key], np.float64)

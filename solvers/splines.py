@@ -20,6 +20,13 @@ class Axes:
 
     knots: Floats
 
+    @classmethod
+    def checked(cls, knots: Floats) -> "Axes":
+        """Return axes for knots read from a file, or raise `ValueError`."""
+        if knots.shape[1] < 5 or (np.diff(knots) <= 0).any():
+            raise ValueError("the knots are too few or out of order")
+        return cls(knots)
+
     @property
     def points(self) -> int:
         """The number of knots on an axis."""
@@ -87,7 +94,8 @@ class Axes:
         """
         flat, cells = coefficients.reshape(self.points + 2, -1), self.points - 1
         third = sum(self.basis[product, 1:-1, b, 3, None] * flat[b : b + cells] for b in range(4))
-        jumps = np.pad(abs(np.diff(third, axis=0)).max(1), 1, mode="edge")
+        # The last jump is zero by construction, so its neighbour stands in for it.
+        jumps = np.pad(abs(np.diff(third[:-1], axis=0)).max(1), (1, 2), mode="edge")
         return (jumps[1:] + jumps[:-1]) * np.diff(self.knots[product]) ** 3
 
     @cached_property

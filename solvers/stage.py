@@ -25,6 +25,8 @@ from subst_env.solvers.kernels.layout import Future, Payoff, Shortage, new_sums,
 
 PRECISION = 1e-5
 """How flat G must be at a maximum, in a period's margin per period of demand."""
+BLURS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 0.0)
+"""The extra spreads of demand, in periods of it, that a stubborn subproblem is led through."""
 
 
 class AccuracyWarning(UserWarning):
@@ -207,12 +209,8 @@ class Stage:
         self, payoff: Payoff, lower: Floats, upper: Floats, start: Floats, precision: float
     ) -> Optimum:
         """Solve stubborn rows again, by blurring the shortage's kinks and sharpening them slowly."""
-        for blur in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 0.0):
-            terms = self.shortage.terms.copy()
-            terms[:, 1] += blur * payoff.units[:, 0]
-            found = self._run(
-                payoff, self.shortage._replace(terms=terms), lower, upper, start, precision
-            )
+        for blur in BLURS:
+            found = self._run(payoff, blurred(self, blur), lower, upper, start, precision)
             start = found.points
         return found
 
@@ -242,3 +240,10 @@ class Stage:
         edges = np.linspace(0, count, max(parts, 1) + 1).astype(int)
         run(batches.maximise_rows, [partial(job, slice(*pair)) for pair in pairwise(edges)])
         return found
+
+
+def blurred(stage: Stage, blur: float) -> Shortage:
+    """Return a stage's shortage term with more spread in demand, which rounds off its kinks."""
+    terms = stage.shortage.terms.copy()
+    terms[:, 1] += blur * scales_of(stage.problem).stock
+    return stage.shortage._replace(terms=terms)

@@ -15,12 +15,13 @@ from subst_env.errors import InputError
 from subst_env.files import PathLike, atomic_path
 from subst_env.loading import ProblemLike, load_problem
 from subst_env.problem import Problem
+from subst_env.solvers.decomposition.solution import BoundedSolution
 from subst_env.solvers.dp.solution import ExactSolution
 from subst_env.solvers.solution import Solution
 
 FORMAT = 1
 MAX_BYTES = 16 << 30
-_KINDS: dict[str, type[Solution]] = {kind.method: kind for kind in (ExactSolution,)}
+_KINDS: dict[str, type[Solution]] = {kind.method: kind for kind in (ExactSolution, BoundedSolution)}
 
 
 def save_solution(solution: Solution, path: PathLike, overwrite: bool = False) -> None:

@@ -28,10 +28,10 @@ def normal_rule(nodes: int) -> tuple[Floats, Floats]:
 
     A large Gauss rule spends its points far out in the tails, so even spacing takes over.
     """
-    if nodes <= 12:
+    if nodes <= 9:
         points, weights = hermegauss(nodes)
     else:
-        points = np.linspace(-5.5, 5.5, nodes)
+        points = np.linspace(-1, 1, nodes) * min(3.5 + nodes / 20, 6)
         weights = np.exp(-points * points / 2)
     return points, weights / weights.sum()
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from subst_env.arrays import Array, Period, like
 from subst_env.problem import Problem
+from subst_env.shocks import demand_of
 
 REWARDS = ("cash", "shaped")
 
@@ -53,7 +54,7 @@ def transition(
     """Play one period. `volume` (...) is the number of customers and `noise` is (..., J)."""
     order = order_up_to - inventory
     prices = prices_of(problem, period, shares)
-    demand = shares * volume[..., None] + (shares * noise if problem.proportional else noise)
+    demand = demand_of(problem, shares, volume, noise)
     left = order_up_to - demand
     is_last = np.asarray(period == problem.horizon - 1)[..., None]
     return Outcome(

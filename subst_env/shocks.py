@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from subst_env.arrays import Floats, Period
+from subst_env.arrays import Array, Floats, Period
 from subst_env.problem import Problem
 
 
@@ -34,6 +34,11 @@ def draw_episodes(problem: Problem, rng: np.random.Generator, count: int) -> Epi
     else:
         noise = problem.noise.from_normal(rng.standard_normal(shape) @ _copula_root(problem))
     return Episodes(start, volume, noise)
+
+
+def demand_of(problem: Problem, shares: Array, volume: Array, noise: Array) -> Array:
+    """Return demand, for `volume` (...) customers and noise (..., J)."""
+    return shares * volume[..., None] + (shares * noise if problem.proportional else noise)
 
 
 def demand_at(problem: Problem, period: Period, shares: Floats, score: float | Floats) -> Floats:

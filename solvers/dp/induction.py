@@ -12,6 +12,7 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.problem import Problem
 from subst_env.scales import stock_slopes
+from subst_env.solvers.accuracy import sample_periods
 from subst_env.solvers.grid import below_all_demand
 from subst_env.solvers.kernels.layout import Future
 from subst_env.solvers.quadrature import joint_rule
@@ -87,12 +88,6 @@ class ValueFunctions:
                 for j in range(self.problem.n_products)
             ]
         )
-
-
-def sample_periods(horizon: int, most: int) -> list[int]:
-    """Return every period, or the first and a seeded sample of the rest if there are too many."""
-    later = np.random.default_rng(0).permutation(np.arange(1, horizon))[: most - 1]
-    return [0, *sorted(later.tolist())]
 
 
 def backward_induction(

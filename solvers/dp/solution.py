@@ -15,7 +15,7 @@ from subst_env.solvers.algorithms import StagedPolicy
 from subst_env.solvers.dp.induction import ValueFunctions
 from subst_env.solvers.estimate import money
 from subst_env.solvers.policy import checked_decision
-from subst_env.solvers.solution import Solution
+from subst_env.solvers.solution import Solution, stored_array
 from subst_env.solvers.splines import Axes
 from subst_env.solvers.stage import Stage
 
@@ -80,10 +80,16 @@ class ExactSolution(Solution, StagedPolicy):
 
     @classmethod
     def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        size = problem.n_products
+        axes = Axes.checked(stored_array(state, "knots", size, state["knots"].shape[1]))
+        shape = problem.horizon, *[axes.points + 2] * size
+        if state["nodes"] not in range(2, 200):
+            raise ValueError("the number of quadrature nodes is out of range")
         functions = ValueFunctions(
-            problem, Axes(state["knots"]), state["nodes"], state["coefficients"]
+            problem, axes, state["nodes"], stored_array(state, "coefficients", *shape)
         )
-        return cls(problem, functions, **{key: state[key] for key in _PLAIN})
+        plain = {key: state[key] for key in _PLAIN} | {"top": stored_array(state, "top", size)}
+        return cls(problem, functions, **plain)
 
     def __repr__(self) -> str:
         caveat = "" if self.converged else " (the tolerance was not met)"

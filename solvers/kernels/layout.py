@@ -80,20 +80,21 @@ class Work(NamedTuple):
 
 # The rows of Work.vectors and Work.indices.
 GRADIENT, STEP, TRIAL, TILT, LOW, HIGH, WHITE, DUAL, SHIFT, POINT, LOWER, UPPER = range(12)
-FREE, ACTIVE = range(2)
+FREE, ACTIVE, FIRST = range(3)
 
 
 def new_work(products: int, rows: int) -> Work:
     """Return scratch space for one thread."""
     size = 2 * products
     hessian, factor, normals, frame, triangle = np.zeros((5, size + 1, size + 1))
-    indices, skipped = np.zeros((2, size + 1), np.int64), np.zeros(2 * size + rows + 1, np.int64)
+    indices, skipped = np.zeros((3, size + 1), np.int64), np.zeros(2 * size + rows + 1, np.int64)
     return Work(np.zeros((12, size)), hessian, factor, normals, frame, triangle, indices, skipped)
 
 
 def new_sums(products: int, future: Future) -> Sums:
     """Return scratch space for one thread."""
-    plan, pairs = _plan(products if len(future.weights) else 1)
+    products = 1 if len(future.coefficients) > 1 else products
+    plan, pairs = _plan(products)
     width = future.knots.shape[1] + 2
     room = 6 * width ** (products - 1) + len(pairs) * width ** max(products - 2, 0)
     return Sums(
@@ -102,7 +103,7 @@ def new_sums(products: int, future: Future) -> Sums:
         np.zeros(future.nodes.shape[2], np.int64),
         np.zeros((3, products), np.int64),
         np.empty((products, 6, width)),
-        np.empty((2, room if len(future.weights) else 0)),
+        np.empty((2, room)),
     )
 
 

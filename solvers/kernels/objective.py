@@ -177,11 +177,45 @@ def sum_axis(source: Floats, plan: Ints, rows: int, width: int, axis: Floats, ou
 
 
 @kernel
+def add_own_futures(future: Future, point: Floats, gradient: Floats, hessian: Floats) -> float:
+    """Add the discounted expected value of the next state, where it is a sum over products."""
+    size, value = len(future.knots), 0.0
+    for j in range(size):
+        q, knots = size + j, future.knots[j]
+        dy = dq = dyy = dyq = dqq = 0.0
+        for m in range(len(future.weights)):
+            nodes, line = future.nodes[j, m], future.coefficients[j, future.which[m]]
+            for k in range(len(nodes)):
+                weight, a = future.weights[m] * nodes[k, 0], nodes[k, 1]
+                x = point[j] - a * point[q] - nodes[k, 2]
+                cell = knots_below(knots, x)
+                cubics, first = future.basis[j, cell], min(max(cell - 1, 0), len(knots) - 2)
+                u, c0, c1, c2, c3 = x - knots[max(cell - 1, 0)], 0.0, 0.0, 0.0, 0.0
+                for b in range(4):
+                    c = weight * line[first + b]
+                    c0, c1 = c0 + c * cubics[b, 0], c1 + c * cubics[b, 1]
+                    c2, c3 = c2 + c * cubics[b, 2], c3 + c * cubics[b, 3] * u
+                slope, bend = c1 + u * (2 * c2 + 3 * c3), 2 * c2 + 6 * c3
+                value += c0 + u * (c1 + u * (c2 + c3))
+                dy, dq = dy + slope, dq - a * slope
+                dyy, dyq, dqq = dyy + bend, dyq - a * bend, dqq + a * a * bend
+        gradient[j] += dy
+        gradient[q] += dq
+        hessian[j, j] -= dyy
+        hessian[q, q] -= dqq
+        hessian[j, q] -= dyq
+        hessian[q, j] -= dyq
+    return value
+
+
+@kernel
 def add_future(
     future: Future, sums: Sums, point: Floats, gradient: Floats, hessian: Floats
 ) -> float:
     """Add the discounted expected value of the next state."""
     size, value = len(future.knots), 0.0
+    if len(future.coefficients) == size:
+        return add_own_futures(future, point, gradient, hessian)
     window, partial = sums.window, sums.partial
     for m in range(len(future.weights)):
         for j in range(size):

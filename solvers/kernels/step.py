@@ -12,6 +12,7 @@ from subst_env.solvers.kernels.compile import kernel
 from subst_env.solvers.kernels.layout import (
     ACTIVE,
     DUAL,
+    FIRST,
     FREE,
     GRADIENT,
     HIGH,
@@ -29,12 +30,19 @@ KEPT = 0.1
 
 
 @kernel
-def factorise(hessian: Floats, free: Ints, factor: Floats, inflation: float) -> bool:
-    """Write the Cholesky factor of the free block, its diagonal inflated; False if there is none."""
+def factorise(hessian: Floats, free: Ints, first: Ints, factor: Floats, inflation: float) -> bool:
+    """Write the Cholesky factor of the free block, its diagonal inflated; False if there is none.
+
+    A row's leading zeros stay zero, so `first` notes where they end and sums skip them.
+    """
     for a in range(len(free)):
-        for b in range(a + 1):
+        first[a] = 0
+        while first[a] < a and hessian[free[a], free[first[a]]] == 0:
+            factor[a, first[a]] = 0.0
+            first[a] += 1
+        for b in range(first[a], a + 1):
             entry = hessian[free[a], free[b]] * (1 + inflation if a == b else 1.0)
-            for k in range(b):
+            for k in range(max(first[a], first[b]), b):
                 entry -= factor[a, k] * factor[b, k]
             if b < a:
                 factor[a, b] = entry / factor[b, b]
@@ -184,7 +192,7 @@ def newton_step(payoff: Payoff, work: Work, point: Floats, count: int) -> bool:
     """Write the step for the first `count` free variables; return whether that succeeded."""
     free, step, white = work.indices[FREE, :count], work.vectors[STEP], work.vectors[WHITE]
     inflation = 0.0
-    while not factorise(work.hessian, free, work.factor, inflation):
+    while not factorise(work.hessian, free, work.indices[FIRST], work.factor, inflation):
         inflation = max(10 * inflation, 1e-12)  # a spline is not quite concave everywhere
         if inflation > 1e12:
             return False

@@ -1,0 +1,73 @@
+"""How both solvers measure their own error: by the change in value between ever finer grids."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.problem import Problem
+from subst_env.solvers.grid import Span
+from subst_env.solvers.solution import Solution
+from subst_env.solvers.stage import AccuracyWarning
+
+_Solved = TypeVar("_Solved", bound=Solution)
+_WIDENINGS = 10
+
+
+def sample_periods(horizon: int, most: int) -> list[int]:
+    """Return every period, or the first and a seeded sample of the rest if there are too many."""
+    later = np.random.default_rng(0).permutation(np.arange(1, horizon))[: most - 1]
+    return [0, *sorted(later.tolist())]
+
+
+def probe_states(problem: Problem, span: Span, density: int) -> dict[int, Floats]:
+    """Return seeded states for a sample of periods: most over the whole range, some at the start."""
+    rng, size = np.random.default_rng(0), problem.n_products
+    ends = np.arcsinh(np.array([span.floor, span.top]) / span.unit)
+    probes = {}
+    for period in sample_periods(problem.horizon, 8):
+        count = (160 if period == 0 else 40) * density
+        probes[period] = np.sinh(rng.uniform(*ends, (count, size))) * span.unit
+    starts = rng.uniform(problem.start_low, problem.start_high, (32, size))
+    probes[0] = np.vstack([probes[0], starts, problem.start_low, problem.start_high, span.top])
+    return probes
+
+
+def remaining_error(measures: list[Floats]) -> float:
+    """Estimate the largest error in the last of some ever finer measurements.
+
+    It is the last change, or the sum of all changes still to come if they shrink slowly.
+    """
+    changes = abs(np.diff(measures[-3:], axis=0)).max(1)
+    ratio = min(changes[-1] / changes[0], 0.75) if len(changes) > 1 and changes[0] > 0 else 0.7
+    return float(max(1, ratio / (1 - ratio)) * changes[-1])
+
+
+def widening(problem: Problem, span: Span, solve: Callable[[Span], _Solved | Span]) -> _Solved:
+    """Solve on a range, and again for as long as the solver answers with a wider one."""
+    for _ in range(_WIDENINGS):
+        answer = solve(span)
+        if not isinstance(answer, Span):
+            return answer
+        span = answer
+    raise InputError(
+        f"The best orders of {problem.name!r} grow without limit, because stock costs nothing to "
+        "carry to the end. Lower costs.salvage or raise costs.holding."
+    )
+
+
+def warn_if_missed(solution: Solution, tolerance: float, failures: int = 0) -> None:
+    """Warn if a solution is less accurate than was asked."""
+    if not solution.converged:
+        failed = f" {failures} subproblems did not converge." if failures else ""
+        warnings.warn(
+            f"The tolerance of {tolerance:g} was not met for {solution.problem.name!r}: the value "
+            f"is {solution.expected_value:.8g} with an error of {solution.error:.2g}, on the "
+            f"finest grid allowed.{failed} Ask for a larger tolerance, or a smaller range of "
+            "inventory.",
+            AccuracyWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,96 @@
+"""From a problem to a certified policy: tune the bound, refine it, and simulate the policy."""
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.choice import Linear, Logit
+from subst_env.errors import InputError
+from subst_env.problem import Problem
+from subst_env.scales import scales_of
+from subst_env.solvers.accuracy import probe_states, remaining_error, warn_if_missed, widening
+from subst_env.solvers.decomposition.relaxation import Grid, Relaxation, relax
+from subst_env.solvers.decomposition.solution import BoundedSolution
+from subst_env.solvers.decomposition.tuning import MAX_STEPS, tune
+from subst_env.solvers.evaluation import sample
+from subst_env.solvers.grid import Span, span_of
+from subst_env.solvers.progress import ProgressBar
+from subst_env.solvers.shortage import smoothing_error
+
+MAX_PRODUCTS = {Logit: 1000, Linear: 200}
+MAX_PRODUCT_PERIODS = 50_000
+_POINTS = (40, 64, 112, 200, 360, 640, 1200, 2400)
+_MOST_WORK = 5e9
+"""The most knots times quadrature nodes, over all products, periods and signal states."""
+_MOST_KNOTS = 5e7
+_STREAM = 1
+
+
+def solve_by_products(
+    problem: Problem, tolerance: float | None, max_inventory: Floats, bar: ProgressBar
+) -> BoundedSolution:
+    """Return a policy and a bound, whose numerical error is within a relative tolerance."""
+    _refuse_unsupported(problem)
+    tolerance = tolerance or (2e-5 if problem.volume is None else 1e-4)
+    span = span_of(problem, 16, max_inventory)
+    solution = widening(problem, span, lambda span: _refine(problem, span, tolerance, bar))
+    warn_if_missed(solution, tolerance)
+    episodes = int(np.clip(12_000 // problem.n_products, 100, 1000))
+    bar.start("Simulating the policy", problem.horizon)
+    played = sample(solution, solution, episodes, 0, _STREAM, bar.advance)
+    solution.policy_value = played.value(solution)
+    return solution
+
+
+def _refine(
+    problem: Problem, span: Span, tolerance: float, bar: ProgressBar
+) -> BoundedSolution | Span:
+    """Refine on one range. Return the solution, or a wider range if orders reach this one's top."""
+    grid, probes = Grid(problem, span.axes(_POINTS[0]), 0), probe_states(problem, span, 1)
+    bar.start("Tightening the bound", MAX_STEPS)
+    signal, tangents = tune(grid, span, tolerance, bar.advance)
+    unavoidable, starts, measures = smoothing_error(problem), [], []
+    for level, points in enumerate(_POINTS):
+        bar.start(f"Solving each product with {points} points", 1)
+        grid = Grid(problem, span.axes(points), level) if level else grid
+        knots = tangents.slopes.size * points
+        work = knots * grid.rules(int(problem.market_size.argmax()))[2][0, ..., 0].size
+        if level > 2 and (work > _MOST_WORK or knots > _MOST_KNOTS):
+            break
+        relaxation, policies = relax(grid, signal, tangents)
+        bar.advance()
+        if wider := span.widened(policies.base_stock.max((0, 1))):
+            return wider
+        starts.append(relaxation.start_values())
+        measures.append(_measure(relaxation, probes))
+        if level:
+            # The products' errors may cancel by luck, so each counts in full.
+            value, moved = float(starts[-1].sum()), abs(starts[-1] - starts[-2]).sum()
+            remaining = max(remaining_error(measures), float(moved))
+            error = remaining + unavoidable
+            met = error <= tolerance * max(abs(value), 0.01 * scales_of(problem).money)
+            converged = bool(met and not policies.failures)
+            solution = BoundedSolution(
+                problem, relaxation, tangents.shares, span.top, value, error, converged
+            )
+            if met or remaining < 0.1 * unavoidable:
+                break
+    return solution
+
+
+def _measure(relaxation: Relaxation, probes: dict[int, Floats]) -> Floats:
+    return np.concatenate([relaxation.values(states, t).min(1) for t, states in probes.items()])
+
+
+def _refuse_unsupported(problem: Problem) -> None:
+    most, size = MAX_PRODUCTS.get(type(problem.choice)), problem.n_products
+    if most is None:
+        raise InputError(
+            f"The decomposition takes logit and linear choice, not {problem.choice.name}. "
+            'Use method="dp", which solves this problem exactly.'
+        )
+    if size > most or size * problem.horizon > MAX_PRODUCT_PERIODS:
+        raise InputError(
+            f"The decomposition takes at most {most} products under {problem.choice.name} choice, "
+            f"and products times periods up to {MAX_PRODUCT_PERIODS:,}. This problem has {size} "
+            f"products and {problem.horizon} periods. Merge products or shorten the horizon."
+        )

@@ -1,0 +1,114 @@
+"""The best decision of one period under the true revenue, when the future is a sum over products.
+
+Logit takes time in proportion to the products. With u the outside share and pi the multiplier of
+sum q + u = 1, each product solves its own problem: revenue is w q (quality - ln(q / u)) less pi q,
+and its price bounds are bounds on q / u. An inner search sets pi so that the shares add up, and an
+outer one moves u to where the objective is flat. Other models go to the general Newton kernel.
+"""
+
+import numpy as np
+from scipy import special
+
+from subst_env.arrays import Floats
+from subst_env.choice import Logit
+from subst_env.decision import Decision
+from subst_env.scales import scales_of
+from subst_env.solvers.decomposition.products import Maxima, maximise_each
+from subst_env.solvers.decomposition.roots import find_roots
+from subst_env.solvers.kernels.layout import Ints
+from subst_env.solvers.stage import Stage, warn_unconverged
+
+
+def best_decision(stage: Stage, inventory: Floats, guess: Floats | None = None) -> Decision:
+    """Maximise G over y >= inventory (n, J) and feasible shares. `guess` is shares near the best."""
+    problem, period = stage.problem, stage.period
+    if isinstance(problem.choice, Logit):
+        search = _LogitSearch(stage, problem.choice, inventory)
+        levels, shares = search.run(
+            scales_of(problem).usual_shares[period] if guess is None else guess
+        )
+    else:
+        found = stage.maximise(inventory, stage.ceiling).reported(period)
+        levels, shares = found.levels, found.shares.copy()
+    return Decision.of(problem, period, inventory, levels, shares)
+
+
+class _LogitSearch:
+    """The two searches for a batch of states. Arrays are (J, n), and pi counts in `unit`s."""
+
+    def __init__(self, stage: Stage, choice: Logit, inventory: Floats) -> None:
+        problem, self.stage, self.choice = stage.problem, stage, choice
+        self.market, self.stock = problem.market[stage.period], inventory.T
+        # With no customers any shares will do, and a trace of revenue picks some.
+        customers = max(problem.market_size[stage.period], 1e-6 * scales_of(problem).stock.sum())
+        self.weight = (problem.discount * customers / choice.price_sensitivity)[:, None]
+        self.unit = float(self.weight.mean())
+        prices = np.array([self.market.high, self.market.low])
+        self.log_odds = (choice.quality - choice.price_sensitivity * prices)[..., None]
+        self.found = Maxima(np.zeros((*self.stock.shape, 6)))
+        self.log_outside, self.pi, self.drift = np.zeros((3, len(inventory)))
+        self.balanced = np.ones(len(inventory), bool)
+
+    def run(self, guess: Floats) -> tuple[Floats, Floats]:
+        """Return the best levels and shares, each (n, J)."""
+        guess = np.maximum(guess, 1e-30)[:, None]
+        outside = max(1 - guess.sum(), 1e-9)
+        self.found.shares[:] = guess
+        self.found.levels[:] = guess * self.stage.problem.market_size[self.stage.period]
+        self.log_outside[:] = np.log(outside)
+        self.pi[:] = (self.weight * guess).sum() / outside / self.unit
+        most, least = -np.logaddexp(0, special.logsumexp(self.log_odds[..., 0], 1))
+        flat = find_roots(self._gain, self.log_outside.copy(), 1e-6, (max(least, -25.0), most))
+        failures = self.found.failures + int((~(flat & self.balanced)).sum())
+        warn_unconverged(failures, self.stage.period)
+        odds = np.log(np.maximum(self.found.shares, 1e-300)) - self.log_outside
+        prices = (self.choice.quality - odds.T) / self.choice.price_sensitivity
+        return self.found.levels.T, self.choice.shares(
+            prices.clip(self.market.low, self.market.high)
+        )
+
+    def _gain(self, rows: Ints, log_outside: Floats) -> tuple[Floats, Floats]:
+        """Return the slope of the objective in ln u, with the shares adding up, and its slope."""
+        start = self.pi[rows] + self.drift[rows] * (log_outside - self.log_outside[rows])
+        self.log_outside[rows] = log_outside
+        self.balanced[rows] = find_roots(lambda some, pi: self._excess(rows[some], pi), start, 1e-8)
+        found, outside = Maxima(self.found.results[:, rows]), np.exp(log_outside)
+        pi, shares, weight = self.pi[rows] * self.unit, found.shares, self.weight
+        give = self._give(found, log_outside)
+        pinned = np.where(give > 0, 0.0, shares)
+        pull = (give * weight + pinned).sum(0) + outside
+        drift = pull / np.maximum(give.sum(0), 1e-9 * shares.sum(0) / self.unit)
+        self.drift[rows] = np.where(give.any(0), drift / self.unit, 0.0)
+        gain = (weight * shares + found.slope * pinned).sum(0) - pi * outside
+        bend = give * weight**2 + pinned * (2 * weight + found.slope - found.curvature * pinned)
+        scale = (weight * shares).sum(0) + 1e-12 * self.unit
+        return gain / scale, (bend.sum(0) - pi * outside - pull * drift) / scale
+
+    def _excess(self, rows: Ints, pi: Floats) -> tuple[Floats, Floats]:
+        """Solve every product, and return by how much the shares exceed 1 - u, and its slope."""
+        log_outside, before = self.log_outside[rows], Maxima(self.found.results[:, rows])
+        stock, weight = self.stock[:, rows], self.weight
+        tilt = weight * (self.choice.quality[:, None] + log_outside) - pi * self.unit
+        found = maximise_each(
+            self.stage,
+            (stock, np.maximum(self.stage.ceiling[:, None], stock)),
+            self._bounds(log_outside),
+            (before.levels, before.shares),
+            tilt,
+            entropy=weight[:, 0],
+        )
+        self.found.results[:, rows], self.pi[rows] = found.results, pi
+        total, room = found.shares.sum(0), -np.expm1(log_outside)
+        excess = np.log(total / np.maximum(room, 1e-300))
+        excess[total + room < 1e-11] = 0.0  # nothing sells, and smaller shares make no difference
+        return excess, -self.unit * self._give(found, log_outside).sum(0) / total
+
+    def _bounds(self, log_outside: Floats) -> tuple[Floats, Floats]:
+        least, most = np.exp(np.clip(self.log_odds + log_outside, -690, 0))
+        return least, most
+
+    def _give(self, found: Maxima, log_outside: Floats) -> Floats:
+        """Return how fast each share rises with its tilt: not at all at a price bound."""
+        least, most = self._bounds(log_outside)
+        free = (found.shares > least * (1 + 1e-9)) & (found.shares < most * (1 - 1e-9))
+        return free / np.maximum(found.curvature, self.weight / found.shares)

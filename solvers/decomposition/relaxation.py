@@ -1,0 +1,169 @@
+"""The relaxed problem, whose value is a sum of one-product values and an upper bound.
+
+The coupled part of revenue, and the limits on the shares, are replaced in each period and signal
+state by an affine function that is nowhere below them on the feasible shares.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.problem import Problem
+from subst_env.scales import scales_of, stock_slopes
+from subst_env.solvers.decomposition.products import Maxima, maximise_each
+from subst_env.solvers.decomposition.revenue import Split
+from subst_env.solvers.decomposition.signal import Signal, cell_rule
+from subst_env.solvers.grid import below_all_demand
+from subst_env.solvers.kernels.layout import Future, Ints, Shortage
+from subst_env.solvers.quadrature import has_volume, marginal_rule
+from subst_env.solvers.shortage import shortage_of
+from subst_env.solvers.splines import Axes
+from subst_env.solvers.stage import Stage, no_future, pieces_of
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """The affine functions, in money, for each period and signal state."""
+
+    shares: Floats
+    """(T, states, J): where each touches."""
+    slopes: Floats
+    """(T, states, J)."""
+    intercepts: Floats
+    """(T, states)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The knots and quadrature rules of one level of accuracy."""
+
+    problem: Problem
+    axes: Axes
+    level: int
+    _rules: dict[int, tuple[Shortage, Floats, Floats, Ints]] = field(default_factory=dict)
+
+    def rules(self, period: int) -> tuple[Shortage, Floats, Floats, Ints]:
+        """Return the shortage, the discounted weights and nodes of `Future`, and their cells."""
+        if period not in self._rules:
+            problem, nodes = self.problem, round(10 * 1.5**self.level)
+            volume, cells = cell_rule(problem, period, self.level + 1)
+            # The volume's own nodes smooth what the noise sees, so it needs fewer.
+            own = nodes // 2 if has_volume(problem, period) else nodes
+            weights, laid_out = marginal_rule(problem, period, own, volume)
+            shortage = shortage_of(problem, period, 2 * nodes)
+            self._rules[period] = shortage, problem.discount * weights, laid_out, cells
+        return self._rules[period]
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """V_t(x, z) = offsets[t, z] + the sum over products of a slope times x_j and a spline."""
+
+    grid: Grid
+    signal: Signal
+    coefficients: Floats
+    """(T, J, states, n + 2)."""
+    offsets: Floats
+    """(T, states)."""
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """The slope of each V_t in deep backlog (T + 1, J)."""
+        return stock_slopes(self.grid.problem)[0]
+
+    def stage(self, period: int, state: int) -> tuple[Stage, float]:
+        """Return G_t in a signal state, and the constant that it leaves out."""
+        problem, axes = self.grid.problem, self.grid.axes
+        shortage, weights, nodes, cells = self.grid.rules(period)
+        future, constant = no_future(problem.n_products), 0.0
+        if period + 1 < problem.horizon:
+            which = self.signal.table[period, state, cells]
+            spline = axes.knots, axes.basis, self.coefficients[period + 1]
+            future = Future(weights, which, nodes, *spline)
+            constant = float(weights @ self.offsets[period + 1, which])
+        leftover = problem.next_purchase[period] + self.slopes[period + 1]
+        limits = below_all_demand(problem), axes.knots[:, -1]
+        return Stage(problem, period, leftover, shortage, future, *limits), constant
+
+    def values(self, inventory: Floats, period: int) -> Floats:
+        """Return V_t (n, states) at some states (n, J), for every state of the signal."""
+        count = self.signal.count(period)
+        values = (inventory @ self.slopes[period])[:, None] + self.offsets[period, :count]
+        for j, stock in enumerate(inventory.T):
+            indices, weights = self.grid.axes.weights(j, stock)
+            values += (self.coefficients[period, j, :count][:, indices] * weights).sum(-1).T
+        return values
+
+    def start_values(self) -> Floats:
+        """Return the mean of v_0 over the start, in parts: each product's, then the constant."""
+        problem, axes = self.grid.problem, self.grid.axes
+        low, high = problem.start_low, problem.start_high
+        splines = [
+            axes.mean_weights(j, low[j], high[j]) @ self.coefficients[0, j, 0]
+            for j in range(problem.n_products)
+        ]
+        linear = (problem.purchase[0] + self.slopes[0]) * (low + high) / 2
+        return np.append(splines + linear, self.offsets[0, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class OwnPolicies:
+    """What each product does by itself in the relaxed problem."""
+
+    base_stock: Floats
+    """(T, states, J); minus infinity for a product that is not ordered."""
+    shares: Floats
+    """(T, states, J, n), at the knots."""
+    give: Floats
+    """(T, states, J, n): how fast each share rises with the tangent's slope."""
+    failures: int
+
+
+@lru_cache(maxsize=8)
+def split_of(problem: Problem) -> Split:
+    """Return the split of a problem's revenue, which is the same in every period."""
+    return Split.of(pieces_of(problem, 0)[0])
+
+
+def relax(grid: Grid, signal: Signal, tangents: Tangents) -> tuple[Relaxation, OwnPolicies]:
+    """Solve every product's dynamic programme by backward induction."""
+    problem, axes = grid.problem, grid.axes
+    periods, states, size = tangents.slopes.shape
+    coefficients = np.zeros((periods, size, states, axes.points + 2))
+    relaxation = Relaxation(grid, signal, coefficients, np.zeros((periods, states)))
+    base_stock, failures = np.full((periods, states, size), -np.inf), 0
+    shares, give = np.zeros((2, periods, states, size, axes.points), np.float32)
+    for t in reversed(range(periods)):
+        values = np.zeros((size, axes.points, states))
+        least, most = problem.market.least[t, :, None], problem.market.most[t, :, None]
+        for z in range(signal.count(t)):
+            stage, constant = relaxation.stage(t, z)
+            found = _own_maxima(stage, axes, tangents.slopes[t, z], tangents.shares[t, z])
+            relaxation.offsets[t, z] = tangents.intercepts[t, z] + constant
+            values[..., z] = found.value - relaxation.slopes[t, :, None] * axes.knots
+            ordered = found.levels[:, 0] > axes.knots[:, 0]
+            base_stock[t, z, ordered] = found.levels[ordered, 0]
+            free = (found.shares > least) & (found.shares < most) & (found.curvature > 0)
+            shares[t, z], give[t, z] = found.shares, free / np.maximum(found.curvature, 1e-30)
+            failures += found.failures
+        for j in range(size):
+            coefficients[t, j] = axes.fit_axis(j, values[j]).T
+    return relaxation, OwnPolicies(base_stock, shares, give, failures)
+
+
+def _own_maxima(stage: Stage, axes: Axes, slopes: Floats, near: Floats) -> Maxima:
+    problem, split = stage.problem, split_of(stage.problem)
+    market, customers = problem.market[stage.period], problem.market_size[stage.period]
+    weight, first = problem.discount * customers, np.arange(axes.points) == 0
+    near = np.maximum(near, 1e-6 * scales_of(problem).share)[:, None]
+    return maximise_each(
+        stage,
+        (axes.knots, stage.ceiling[:, None]),
+        (market.least[:, None], market.most[:, None]),
+        (customers * near, np.where(first, near, -1.0)),
+        (weight * split.piece.linear + slopes)[:, None],
+        weight * split.quadratic,
+        weight * split.entropy,
+    )

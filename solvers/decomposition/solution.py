@@ -1,0 +1,128 @@
+"""A near-optimal policy, with a bound on what any policy could earn."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.decision import Decision
+from subst_env.economics import prices_of
+from subst_env.problem import Problem
+from subst_env.shocks import Episodes
+from subst_env.solvers.decomposition.lookahead import best_decision
+from subst_env.solvers.decomposition.products import maximise_each
+from subst_env.solvers.decomposition.relaxation import Grid, Relaxation
+from subst_env.solvers.decomposition.signal import CELLS, Signal
+from subst_env.solvers.estimate import Estimate, money
+from subst_env.solvers.solution import Solution, stored_array
+from subst_env.solvers.splines import Axes
+
+_LOOSE = 0.01
+
+
+@dataclass(eq=False, repr=False)
+class BoundedSolution(Solution):
+    """The result of the decomposition. `value` is an upper bound on the optimal value."""
+
+    problem: Problem
+    relaxation: Relaxation
+    usual_shares: Floats
+    """(T, states, J): where the search for a decision starts."""
+    top: Floats
+    expected_value: float
+    error: float
+    converged: bool
+    policy_value: Estimate = field(init=False)
+    """The policy's expected profit, by simulation, with the numerical error in its interval."""
+
+    name = "near-optimal"
+    method = "decomposition"
+    exact = False
+
+    @property
+    def certified_gap(self) -> Estimate:
+        return self.policy_value.mapped(-1, self.upper_bound).mapped(1 / self.gap_base)
+
+    def decide_batch(self, inventory: Floats, period: int) -> Decision:
+        self.check_range(inventory)
+        # Every state of the signal gives a bound, and the least one fits this inventory best.
+        states = self.relaxation.values(inventory, period).argmin(1)
+        targets, shares = np.empty((2, *inventory.shape))
+        for state in np.unique(states):
+            rows, stage = states == state, self.relaxation.stage(period, state)[0]
+            found = best_decision(stage, inventory[rows], self.usual_shares[period, state])
+            targets[rows], shares[rows] = found.order_up_to, found.shares
+        return Decision.of(self.problem, period, inventory, targets, shares)
+
+    def relative_value(self, inventory: Floats, period: int) -> Floats:
+        return self.relaxation.values(inventory, period).min(1)
+
+    def losses(
+        self, inventory: Floats, decision: Decision, period: int, episodes: Episodes
+    ) -> Floats:
+        problem, relaxation = self.problem, self.relaxation
+        states = relaxation.signal.states(episodes.volume[:, :period])[:, -1]
+        revenue = (prices_of(problem, period, decision.shares) * decision.shares).sum(1)
+        lost = relaxation.values(inventory, period)[np.arange(len(states)), states]
+        lost -= problem.discount * problem.market_size[period] * revenue
+        for state in np.unique(states):
+            rows, (stage, constant) = states == state, relaxation.stage(period, state)
+            levels, shares = decision.order_up_to[rows].T, decision.shares[rows].T
+            rest = maximise_each(stage, (levels, levels), (shares, shares), (levels, shares))
+            lost[rows] -= rest.value.sum(0) + constant
+        return lost[None]
+
+    def state(self) -> dict[str, Any]:
+        relaxation = self.relaxation
+        return {key: getattr(self, key) for key in _PLAIN} | {
+            "knots": relaxation.grid.axes.knots,
+            "level": relaxation.grid.level,
+            "signal": relaxation.signal.table,
+            "coefficients": relaxation.coefficients,
+            "offsets": relaxation.offsets,
+            "usual_shares": self.usual_shares,
+            "top": self.top,
+            "policy_value": list(vars(self.policy_value).values()),
+        }
+
+    @classmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        (periods, size), states = problem.purchase.shape, state["offsets"].shape[1]
+        axes = Axes.checked(stored_array(state, "knots", size, state["knots"].shape[1]))
+        table = stored_array(state, "signal", periods, states, CELLS).astype(np.int64)
+        if table.min() < 0 or table.max() >= states or state["level"] not in range(8):
+            raise ValueError("the signal or the level is out of range")
+        relaxation = Relaxation(
+            Grid(problem, axes, state["level"]),
+            Signal(problem, table),
+            stored_array(state, "coefficients", periods, size, states, axes.points + 2),
+            stored_array(state, "offsets", periods, states),
+        )
+        solution = cls(
+            problem,
+            relaxation,
+            stored_array(state, "usual_shares", periods, states, size),
+            stored_array(state, "top", size),
+            *(state[key] for key in _PLAIN),
+        )
+        solution.policy_value = Estimate(*state["policy_value"])
+        return solution
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Upper bound on the optimal value of {self.problem.name}: {money(self.upper_bound)}, "
+            f"with {self.error:.2g} for numerical error"
+            + ("" if self.converged else " (the tolerance was not met)"),
+            f"Value of the policy: {self.policy_value}",
+            f"Certified gap: at most {self.certified_gap.percent()}",
+        ]
+        if self.certified_gap.mean > _LOOSE:
+            lines.append(
+                "This certificate is loose: the policy may be much nearer the optimum. Few "
+                "products, correlated noise and price bounds that bind all widen it."
+            )
+        return "\n".join(lines)
+
+
+_PLAIN = ("expected_value", "error", "converged")

@@ -1,0 +1,169 @@
+"""Choosing the tangents that make the bound tightest. Any choice gives a bound.
+
+The bound is least when each tangent touches at the shares that the relaxed policies choose on
+average, with a multiplier on each share limit that those would break. Newton steps get there,
+with the averages simulated.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from subst_env.arrays import Floats
+from subst_env.problem import Problem
+from subst_env.scales import scales_of
+from subst_env.shocks import Episodes, demand_of
+from subst_env.solvers.decomposition.relaxation import Grid, OwnPolicies, Tangents, relax, split_of
+from subst_env.solvers.decomposition.signal import Signal
+from subst_env.solvers.grid import Span
+from subst_env.solvers.rollout import episode_batches
+from subst_env.solvers.stage import pieces_of
+
+MAX_STEPS = 40
+_STREAM = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """Where the tangents touch (T, states, J), and what the multipliers of the limits add."""
+
+    shares: Floats
+    limit_slopes: Floats
+    limit_intercepts: Floats
+
+    def towards(self, other: "Duals", fraction: float) -> "Duals":
+        """Return a mixture of two choices."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Duals(*(ours + fraction * (theirs - ours) for ours, theirs in pairs))
+
+    def tangents(self, problem: Problem) -> Tangents:
+        """Return the affine functions."""
+        slopes, intercepts = self.limit_slopes.copy(), self.limit_intercepts.copy()
+        for t, z in np.ndindex(intercepts.shape):
+            slope, intercept = split_of(problem).tangent(self.shares[t, z])
+            slopes[t, z] += problem.discount * problem.market_size[t] * slope
+            intercepts[t, z] += problem.discount * problem.market_size[t] * intercept
+        return Tangents(self.shares, slopes, intercepts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths:
+    """Simulated relaxed policies: means (T, states, J), and each episode's total share (n, T)."""
+
+    visits: Floats
+    shares: Floats
+    give: Floats
+    total: Floats
+
+
+def tune(
+    grid: Grid, span: Span, tolerance: float, advance: Callable[[], None]
+) -> tuple[Signal, Tangents]:
+    """Return a signal and tangents whose bound no step improves by much of the tolerance."""
+    problem, signal = grid.problem, Signal.constant(grid.problem)
+    shocked = problem.volume is not None and problem.horizon > 1
+    episodes = next(episode_batches(problem, 4096 if shocked else 1024, 0, _STREAM))
+    usual = np.maximum(scales_of(problem).usual_shares, 1e-30)[:, None]
+    duals = Duals(usual, np.zeros_like(usual), np.zeros((problem.horizon, 1)))
+    duals, paths = _descend(grid, span, signal, duals, episodes, tolerance, advance)
+    if shocked:
+        signal = Signal.predicting(problem, episodes.volume, paths.total)
+        duals = Duals(*(np.repeat(part, signal.table.shape[1], 1) for part in vars(duals).values()))
+        duals, _ = _descend(grid, span, signal, duals, episodes, tolerance, advance)
+    return signal, duals.tangents(problem)
+
+
+def _descend(
+    grid: Grid,
+    span: Span,
+    signal: Signal,
+    duals: Duals,
+    episodes: Episodes,
+    tolerance: float,
+    advance: Callable[[], None],
+) -> tuple[Duals, _Paths]:
+    """Take Newton steps, shortening any that does not lower the bound."""
+    problem, trial, least, fraction, slow = grid.problem, duals, np.inf, 1.0, 0
+    for _ in range(MAX_STEPS):
+        tangents = trial.tangents(problem)
+        relaxation, policies = relax(grid, signal, tangents)
+        bound = relaxation.start_values().sum()
+        advance()
+        slow = slow + 1 if abs(least - bound) < 0.1 * tolerance * abs(bound) else 0
+        if bound < least:
+            duals, least, fraction = trial, bound, min(1.5 * fraction, 1.0)
+            paths = _simulate(span, signal, policies, episodes)
+            target = _newton(problem, duals, paths)
+        else:
+            fraction /= 3
+        if slow == 2 or fraction < 1e-3:
+            break
+        trial = duals.towards(target, fraction)
+    return duals, paths
+
+
+def _simulate(span: Span, signal: Signal, policies: OwnPolicies, episodes: Episodes) -> _Paths:
+    problem, (periods, states, size, points) = signal.problem, policies.shares.shape
+    stock, path = episodes.start, signal.states(episodes.volume)
+    visits, means = np.zeros((periods, states)), np.zeros((2, periods, states, size))
+    total = np.zeros((len(stock), periods))
+    for t in range(periods):
+        place = np.clip(span.place(stock) * (points - 1), 0, points - 1 - 1e-9)
+        cell, members = place.astype(int), np.eye(states)[path[:, t]]
+        index, beyond = (path[:, t, None] * size + np.arange(size)) * points + cell, place - cell
+        shares, give = (
+            table.take(index) * (1 - beyond) + table.take(index + 1) * beyond
+            for table in (policies.shares[t], policies.give[t])
+        )
+        visits[t], total[:, t] = members.sum(0), shares.sum(1)
+        means[:, t] = np.array([members.T @ shares, members.T @ give]) / visits[t, :, None].clip(1)
+        demand = demand_of(problem, shares, episodes.volume[:, t], episodes.noise[:, t])
+        stock = np.maximum(stock, policies.base_stock[t, path[:, t]]) - demand
+    return _Paths(visits, means[0], means[1], total)
+
+
+def _newton(problem: Problem, duals: Duals, paths: _Paths) -> Duals:
+    """Return the duals that would be best if mean shares rose linearly with their own slopes."""
+    split, target = split_of(problem), Duals(*(part.copy() for part in vars(duals).values()))
+    for t, z in np.argwhere(paths.visits * problem.market_size[:, None] > 0):
+        at, mean, piece = duals.shares[t, z], paths.shares[t, z], pieces_of(problem, t)[0]
+        weight = problem.discount * problem.market_size[t]
+        # Shares respond less than linearly far from where they are, or not at all at a bound.
+        own = weight * split.own_curvature(np.maximum(np.maximum(at, mean), 1e-12))
+        stiffness = 1 / np.maximum(paths.give[t, z], 0.05 / own)
+        hessian = weight * split.curvature(at) + np.diag(stiffness)
+        gradient = stiffness * (mean - at) - duals.limit_slopes[t, z]
+        step, multipliers = _limited_step(
+            hessian, gradient, piece.rows, piece.limits - piece.rows @ at
+        )
+        if split.has_barrier:
+            step = np.maximum(step, -0.9 * at)
+            step *= 1 / max(1.0, step.sum() / (0.7 * (1 - at.sum())))
+        target.shares[t, z] = at + step
+        target.limit_slopes[t, z] = -multipliers @ piece.rows
+        target.limit_intercepts[t, z] = multipliers @ piece.limits
+    return target
+
+
+def _limited_step(
+    hessian: Floats, gradient: Floats, rows: Floats, room: Floats
+) -> tuple[Floats, Floats]:
+    """Maximise gradient.d - d.hessian.d / 2 with rows @ d <= room. Return d and the multipliers.
+
+    This is least-distance programming, by Lawson and Hanson's reduction to non-negative least
+    squares.
+    """
+    factor = linalg.cholesky(hessian, lower=True)
+    step, multipliers = linalg.cho_solve((factor, True), gradient), np.zeros(len(rows))
+    excess = rows @ step - room - 1e-12
+    if excess.max(initial=0) > 0:
+        normals = linalg.solve_triangular(factor, rows.T, lower=True)
+        lengths = np.linalg.norm(normals, axis=0)
+        unit = (excess / lengths).max()
+        system = np.vstack([normals, excess / unit]) / lengths
+        found = optimize.nnls(system, np.eye(len(system))[-1], maxiter=50 * len(rows))[0]
+        multipliers = unit * found / lengths / max(1 - system[-1] @ found, 1e-9)
+        step = linalg.cho_solve((factor, True), gradient - multipliers @ rows)
+    return step, multipliers

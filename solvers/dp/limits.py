@@ -1,0 +1,61 @@
+"""Which grids fit in memory and in reasonable time."""
+
+import os
+from decimal import Decimal
+
+import numpy as np
+
+from subst_env.errors import InputError
+from subst_env.problem import Problem
+from subst_env.scales import scales_of
+from subst_env.solvers.quadrature import joint_rule
+from subst_env.solvers.splines import Axes
+
+MAX_PRODUCTS = 4
+_MOST_WORK = 2e9
+"""The most that a period may cost past the first two grids, in coefficients read. Work is counted
+and not timed, so that a result does not depend on the machine's speed."""
+
+
+def affordable(problem: Problem, axes: Axes, nodes: int) -> bool:
+    """Tell whether a grid is within the limits of work and memory."""
+    return work(problem, axes, nodes) <= _MOST_WORK and _bytes(problem, axes.points) <= _memory()
+
+
+def work(problem: Problem, axes: Axes, nodes: int) -> float:
+    """Estimate the cost of evaluating G once at every grid point of the busiest period."""
+    weights, rule = joint_rule(problem, int(problem.market_size.argmax()), nodes)
+    demand = rule[..., 1] * scales_of(problem).share[:, None, None] + rule[..., 2]
+    touched = np.ones(len(weights))
+    for knots, own in zip(axes.knots, demand, strict=True):
+        high, low = (np.searchsorted(knots, knots[:, None] - d) for d in (own.min(1), own.max(1)))
+        touched *= (high - low).mean(0) + 4
+    overhead = 12 * len(axes.knots) * (rule.shape[2] + 2 ** len(axes.knots))
+    return float((touched + overhead).sum() * axes.points ** len(axes.knots))
+
+
+def refuse_oversize(problem: Problem, points: int) -> None:
+    """Raise `InputError` if even a coarse grid is too large."""
+    size = problem.n_products
+    needed = _bytes(problem, points if size <= MAX_PRODUCTS else 20)
+    if size > MAX_PRODUCTS or needed > _memory():
+        raise InputError(
+            f"Backward induction takes at most {MAX_PRODUCTS} products and {_memory() / 1e9:.1f} "
+            f"GB of memory here. A grid for {size} products and {problem.horizon} periods would "
+            f'need {Decimal(needed) / 10**9:.3g} GB. Use method="decomposition", which gives a '
+            "near-optimal policy with a bound."
+        )
+
+
+def _bytes(problem: Problem, points: int) -> int:
+    """This grid's coefficients and the last one's, and the working arrays of one period."""
+    size = problem.n_products
+    return 8 * (points + 2) ** size * (2 * problem.horizon + 14 * size + 100)
+
+
+def _memory() -> int:
+    """Half of the machine's memory, or 4 GB where that cannot be read."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+    except (AttributeError, ValueError, OSError):
+        return 4 << 30
