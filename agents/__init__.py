@@ -1,11 +1,18 @@
-"""Learners: training, saving and loading. They need the `train` extra."""
+"""Learners: training, saving and loading. They need the `train` extra.
 
-from subst_env.agents.agent import Agent, load_agent
-from subst_env.agents.records import run_record, write_results
-from subst_env.agents.settings import AGENTS
-from subst_env.agents.simulator import Rollout, Simulator
-from subst_env.agents.training import train
-from subst_env.agents.vec_env import SubstVecEnv
+Names are imported on first use, so that scoring a plain function does not need torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from subst_env.agents.agent import Agent, load_agent
+    from subst_env.agents.records import run_record, write_results
+    from subst_env.agents.settings import AGENTS
+    from subst_env.agents.simulator import Rollout, Simulator
+    from subst_env.agents.training import train
+    from subst_env.agents.vec_env import SubstVecEnv
 
 __all__ = [
     "AGENTS",
@@ -18,3 +25,25 @@ __all__ = [
     "train",
     "write_results",
 ]
+
+_MODULES = {
+    "AGENTS": "settings",
+    "Agent": "agent",
+    "Rollout": "simulator",
+    "Simulator": "simulator",
+    "SubstVecEnv": "vec_env",
+    "load_agent": "agent",
+    "run_record": "records",
+    "train": "training",
+    "write_results": "records",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -14,8 +14,8 @@ import torch
 from torch import nn
 
 from subst_env.agents.archive import damaged, read_archive, write_archive
-from subst_env.agents.networks import SharedNetwork, dense
-from subst_env.agents.settings import ReplaySettings, Settings, checked_settings
+from subst_env.agents.networks import SharedNetwork, dense, spread_over_stock
+from subst_env.agents.settings import PPOSettings, Settings, checked_settings
 from subst_env.arrays import Floats, frozen
 from subst_env.decision import Decision
 from subst_env.encoding import Encoding, Stretch, encoding_of
@@ -47,7 +47,7 @@ class Agent(Policy):
     seconds: float = 0.0
     """The CPU time of training, without scoring and saving."""
     curve: list[dict[str, float]] = field(default_factory=list)
-    """The true gap during training: "steps", "seconds", "gap", "low" and "high" at each point."""
+    """The true gap in training: "steps", "seconds", "gap", "low", "high" and "value" by point."""
 
     def __post_init__(self) -> None:
         # In double precision, a state gets the same decision in a batch of any size.
@@ -71,7 +71,7 @@ def load_agent(path: PathLike, problem: ProblemLike | None = None) -> Agent:
 
     With `problem`, check that the agent fits it. Only the start and the names may differ.
     """
-    file = saved_file(path, AGENT_FILE, CHECKPOINT_FILE) if Path(path).is_dir() else path
+    file = saved_file(path) if Path(path).is_dir() else path
     if file is None:
         raise InputError(f"{path} has no {AGENT_FILE}. Give the folder that training wrote to.")
     agent = agent_from(read_archive(file), file)
@@ -87,9 +87,10 @@ def load_agent(path: PathLike, problem: ProblemLike | None = None) -> Agent:
     return replace(agent, problem=problem)
 
 
-def saved_file(folder: PathLike, *names: str) -> Path | None:
-    """Return the first of these files that the folder holds."""
-    return next((file for name in names if (file := Path(folder, name)).is_file()), None)
+def saved_file(folder: PathLike) -> Path | None:
+    """Return a folder's latest agent. Finishing removes the checkpoint, so that comes first."""
+    files = Path(folder, CHECKPOINT_FILE), Path(folder, AGENT_FILE)
+    return next((file for file in files if file.is_file()), None)
 
 
 def build_network(problem: Problem, settings: Settings) -> nn.Module:
@@ -98,7 +99,8 @@ def build_network(problem: Problem, settings: Settings) -> nn.Module:
     if getattr(settings, "network", "dense") == "shared":
         return SharedNetwork(problem, *shape)
     layers = dense(encoding_of(problem).observation_size, 2 * problem.n_products, *shape)
-    return layers.append(nn.Tanh()) if isinstance(settings, ReplaySettings) else layers
+    spread_over_stock(layers[0], problem)
+    return layers if isinstance(settings, PPOSettings) else layers.append(nn.Tanh())
 
 
 def contents_of(agent: Agent) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from subst_env.encoding import encoding_of
 from subst_env.problem import Problem
 from subst_env.scales import scales_of
 
@@ -21,6 +22,20 @@ def dense(inputs: int, outputs: int, width: int, depth: int, activation: str) ->
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
     return nn.Sequential(*layers, last)
+
+
+@torch.no_grad()
+def spread_over_stock(layer: nn.Linear, problem: Problem) -> None:
+    """Start a first layer with sharp features that bend all over the usual range of stock.
+
+    Periods start out alike, so that what is learned in one holds in the others until it must not.
+    """
+    products, size = problem.n_products, encoding_of(problem).observation_size
+    weights = 2 * torch.randn(layer.out_features, products) / products**0.5
+    bends = 3 * torch.rand_like(weights)
+    layer.weight[:, :products] = weights
+    layer.weight[:, products + 1 : size] = 0
+    layer.bias.copy_(-(weights * bends).sum(1))
 
 
 class SharedNetwork(nn.Module):
@@ -50,4 +65,4 @@ class SharedNetwork(nn.Module):
         pooled = (self.weights[:, None] * self.summary(own)).sum(1)
         context = self.context(torch.cat([pooled, clock], -1))
         inputs = torch.cat([own, context[:, None].expand(-1, products, -1)], -1)
-        return self.product(inputs).transpose(1, 2).flatten(1)
+        return self.product(inputs).transpose(1, 2).flatten(1).tanh()

@@ -11,7 +11,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from torch import nn
 
 from subst_env.agents.learner import OPTIMIZERS, Learner
-from subst_env.agents.networks import ACTIVATIONS
+from subst_env.agents.networks import ACTIVATIONS, spread_over_stock
 from subst_env.agents.rewards import TrainingEnv
 from subst_env.agents.settings import (
     PPOSettings,
@@ -84,6 +84,8 @@ class PPOLearner(_Baseline):
             gae_lambda=settings.gae_lambda,
             clip_range=settings.clip_range,
         ).policy
+        spread_over_stock(policy.mlp_extractor.policy_net[0], problem)
+        spread_over_stock(policy.mlp_extractor.value_net[0], problem)
         self.network = nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net)
         self.parts = {"policy": policy, "optimizer": policy.optimizer}
 
@@ -108,6 +110,9 @@ class _Replaying(_Baseline):
             replay_buffer_kwargs={"handle_timeout_termination": False},
             **keys,
         )
+        for critic in model.critic.q_networks:
+            spread_over_stock(critic[0], problem)
+        model.critic_target.load_state_dict(model.critic.state_dict())
         self.parts = {
             "policy": model.policy,
             "actor_optimizer": model.actor.optimizer,
@@ -136,6 +141,7 @@ class SACLearner(_Replaying):
         model = self._build_replaying(
             SAC, problem, settings, device=device, ent_coef="auto_0.003", target_entropy=entropy
         )
+        spread_over_stock(model.actor.latent_pi[0], problem)
         _start_at(model.actor.mu, 0.0)
         _start_at(model.actor.log_std, settings.log_std)
         self.network = nn.Sequential(*model.actor.latent_pi, model.actor.mu, nn.Tanh())
@@ -162,6 +168,7 @@ class TD3Learner(_Replaying):
             action_noise=NormalActionNoise(0 * ones, settings.action_noise * ones),
             target_policy_noise=settings.target_noise,
         )
+        spread_over_stock(model.actor.mu[0], problem)
         _start_at(model.actor.mu[-2], 0.0)
         model.actor_target.load_state_dict(model.actor.state_dict())
         self.network = model.actor.mu

@@ -27,7 +27,7 @@ class Settings:
     episodes: int = 256
     width: int = 64
     depth: int = 2
-    activation: str = "silu"
+    activation: str = "tanh"
     optimizer: str = "soap"
     learning_rate: float = 3e-3
     threads: int = 1
@@ -110,7 +110,7 @@ def default_settings(problem: Problem, agent: str) -> Settings:
     settings = _KINDS[one_of("agent", agent, AGENTS)]()
     if isinstance(settings, PathwiseSettings):
         if problem.n_products < MANY_PRODUCTS:
-            return replace(settings, episodes=128)
+            return replace(settings, episodes=max(64, 1280 // problem.horizon))
         episodes = max(8, min(128, 1024 // problem.n_products))
         return replace(settings, network="shared", width=32, episodes=episodes)
     settings = replace(settings, episodes=max(8, _STEPS_A_ROUND[agent] // problem.horizon))

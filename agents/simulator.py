@@ -24,10 +24,12 @@ class Rollout:
     """A batch of n played episodes. Periods are on the second axis."""
 
     inventory: Tensor
-    """The stock at the start of each period, and at the end (n, T + 1, J)."""
+    """The stock at the start of each period (n, T, J)."""
     actions: Tensor
     order_up_to: Tensor
     shares: Tensor
+    following: Tensor
+    """The stock at the end of each period (n, T, J)."""
     rewards: Tensor
     """(n, T)"""
 
@@ -96,11 +98,26 @@ class Simulator:
             targets.append(target)
             shares.append(share)
         # Only the stock links the periods, so all their rewards take one call and one backward.
-        inventory, target, share = (torch.stack(part, 1) for part in (states, targets, shares))
-        periods, opening = np.arange(self.problem.horizon), inventory[:, :-1]
-        outcome = transition(self.problem, periods, opening, target, share, volume, noise)
-        rewards = reward_of(self.problem, periods, opening, outcome, self.reward, self.discounted)
-        return Rollout(inventory, torch.stack(actions, 1), target, share, rewards)
+        parts = (torch.stack(part, 1) for part in (states[:-1], actions, targets, shares))
+        return self._settle(episodes, *parts)
+
+    def replay(
+        self, policy: Callable[[Tensor], Tensor], episodes: Episodes, inventory: Tensor
+    ) -> Rollout:
+        """Play every period at once from given states (n, T, J), with no links between them."""
+        periods = np.arange(self.problem.horizon)
+        seen = self.encoding.observe(inventory, periods).flatten(0, 1)
+        actions = self._rows("action", policy(seen), 2).unflatten(0, inventory.shape[:2])
+        decision = self.encoding.decode(actions, inventory, periods)
+        return self._settle(episodes, inventory, actions, *decision)
+
+    def _settle(self, episodes: Episodes, *played: Tensor) -> Rollout:
+        inventory, actions, target, shares = played
+        periods = np.arange(self.problem.horizon)
+        shocks = self._tensor(episodes.volume), self._tensor(episodes.noise)
+        outcome = transition(self.problem, periods, inventory, target, shares, *shocks)
+        rewards = reward_of(self.problem, periods, inventory, outcome, self.reward, self.discounted)
+        return Rollout(inventory, actions, target, shares, outcome.inventory, rewards)
 
     def _tensor(self, values: Array) -> Tensor:
         if isinstance(values, Tensor):

@@ -251,6 +251,7 @@ class _Run:
         result = solvers.evaluate(self.agent(), self.solution, CURVE_EPISODES, CURVE_SEED)
         gap = result.gap
         point = {"gap": float(gap.mean), "low": float(gap.low), "high": float(gap.high)}
+        point["value"] = float(result.value.mean)
         self.curve.append({"steps": self.steps, "seconds": self.seconds} | point)
         is_bound = result.method == "bound"
         self.gap_text = f"gap {'at most ' if is_bound else ''}{gap.mean:.3%}"
@@ -273,7 +274,7 @@ def _existing_run(out: PathLike | None, resume: bool, overwrite: bool) -> Path |
         return None
     if Path(out).exists() and not Path(out).is_dir():
         raise InputError(f"{out} is a file. Give a folder for the run.")
-    file = saved_file(out, CHECKPOINT_FILE, AGENT_FILE)
+    file = saved_file(out)
     if file is not None and not resume and not overwrite:
         raise InputError(
             f"{out} already holds a run. Choose another folder, continue it with --resume "

@@ -1,0 +1,56 @@
+"""The picture of a training run."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter
+
+from subst_env.agents.agent import Agent
+from subst_env.files import PathLike, atomic_path, plot_text
+from subst_env.solvers import Evaluation
+
+_SMALLEST_GAP = 1e-6
+"""The log axis ends here: a smaller gap is within the solver's error."""
+
+
+def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]) -> None:
+    """Draw profit and gap against steps, with the optimum and at least one baseline."""
+    first = next(iter(baselines.values()))
+    is_bound = first.method == "bound"
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    profit, gap = figure.subplots(1, 2, sharex=True)
+    curve = {key: np.array([point[key] for point in agent.curve]) for key in agent.curve[0]}
+    steps = curve["steps"]
+
+    profit.plot(steps, curve["value"], marker=".", label=agent.name)
+    best = "upper bound" if is_bound else "optimum"
+    profit.axhline(first.optimal_value, color="black", linewidth=1, label=best)
+    gap.plot(steps, curve["gap"].clip(min=_SMALLEST_GAP), marker=".")
+    band = (curve[end].clip(min=_SMALLEST_GAP) for end in ("low", "high"))
+    gap.fill_between(steps, *band, alpha=0.25, linewidth=0)
+    for number, (name, result) in enumerate(baselines.items(), 1):
+        profit.axhline(result.value.mean, color=f"C{number}", linestyle="--", label=name)
+        gap.axhline(max(result.gap.mean, _SMALLEST_GAP), color=f"C{number}", linestyle="--")
+
+    gap.set_yscale("log")
+    percent = FuncFormatter(lambda value, _: f"{100 * value:g}%")
+    gap.yaxis.set_major_formatter(percent)
+    low, high = gap.get_ylim()
+    if high < 10 * low:
+        gap.yaxis.set_minor_formatter(percent)
+    profit.ticklabel_format(axis="y", useOffset=False)
+    _label(profit, "expected discounted profit")
+    _label(gap, f"gap to the {best}, with its 95% interval")
+    figure.legend(loc="outside lower center", ncols=len(baselines) + 2, frameon=False)
+    figure.suptitle(plot_text(f"{agent.name} on {agent.problem.name}, seed {agent.seed}"))
+    with atomic_path(path, overwrite=True) as scratch:
+        figure.savefig(scratch, dpi=130)
+
+
+def _label(axes: Axes, quantity: str) -> None:
+    axes.set(xlabel="environment steps", ylabel=quantity)
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)

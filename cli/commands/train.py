@@ -1,0 +1,121 @@
+"""`subst-env train`, which `python train.py` also runs."""
+
+import json
+from collections.abc import Mapping
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from subst_env.cli.printing import notice, print_table, say
+from subst_env.errors import InputError, whole_number
+from subst_env.files import refuse_existing
+
+if TYPE_CHECKING:
+    from subst_env.solvers import Evaluation, Solution
+
+RESULTS_FILE = "results.json"
+CURVE_FILE = "learning_curve.png"
+
+
+def train(
+    problem: Annotated[str, Option(help="A scenario's name or a problem file.")] = "overstock",
+    agent: Annotated[str, Option(help="ppo, sac, td3 or pathwise.")] = "ppo",
+    steps: Annotated[
+        int | None, Option(help="Environment steps to train for.", show_default="the agent's own")
+    ] = None,
+    seed: Annotated[int, Option(help="The same seed gives the same agent.")] = 0,
+    out: Annotated[
+        Path | None, Option(help="The run's folder.", show_default="a new one in runs/")
+    ] = None,
+    changes: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Change a setting, as in --set width=128."),
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue an interrupted run.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
+    device: Annotated[str, Option(help="cpu, auto, or a torch device such as cuda.")] = "cpu",
+    episodes: Annotated[int, Option(help="Episodes for the final score.")] = 2000,
+) -> None:
+    """Solve a problem, train an agent, and print how far it and the baselines are from optimal."""
+    from subst_env import load_problem, solvers
+    from subst_env.agents.agent import CHECKPOINT_FILE
+    from subst_env.agents.curve import save_curve
+    from subst_env.agents.records import run_record, write_results
+    from subst_env.agents.training import plan_training, run_plan
+    from subst_env.solvers.evaluation import MAX_EPISODES
+
+    loaded, settings = load_problem(problem), _settings(changes or [])
+    whole_number("episodes", episodes, 2, MAX_EPISODES)
+    folder = out or _default_folder(f"{loaded.name}-{agent}-seed{seed}", resume or overwrite)
+    plan = plan_training(loaded, agent, seed, steps, settings, folder, resume, overwrite, device)
+    for name in (RESULTS_FILE, CURVE_FILE):
+        refuse_existing(folder / name, overwrite or plan.saved is not None)
+    if plan.saved is not None:
+        notice(f"Resuming {folder} at step {plan.saved['steps']:,} of {plan.steps:,}.")
+    elif resume:
+        notice(f"{folder} holds no run to resume, so this one starts from the beginning.")
+
+    notice(f"Solving {loaded.name}. The first solve after an install also compiles the solver.")
+    solution = solvers.solve(loaded)
+    try:
+        trained = run_plan(plan, solution, progress=True)
+        baselines = [solvers.myopic(loaded), solvers.base_stock(loaded)]
+        policies = {policy.name: policy for policy in (trained, *baselines)}
+        scores = {name: solvers.evaluate(p, solution, episodes) for name, p in policies.items()}
+    except KeyboardInterrupt:
+        is_saved = (folder / CHECKPOINT_FILE).exists()
+        kept = f" The run is saved in {folder}." if is_saved else ""
+        notice(f"Stopped.{kept} To continue, run the same command with --resume.")
+        raise typer.Exit(130) from None
+
+    _print_scores(solution, scores)
+    records = [run_record(loaded, policies[name], score) for name, score in scores.items()]
+    write_results(folder / RESULTS_FILE, records, overwrite=True)
+    save_curve(folder / CURVE_FILE, trained, {p.name: scores[p.name] for p in baselines})
+    say(f"\nSaved the agent, {CURVE_FILE}, {RESULTS_FILE} and TensorBoard logs in {folder}")
+
+
+def _settings(changes: list[str]) -> dict[str, Any]:
+    settings = {}
+    for change in changes:
+        key, equals, text = (part.strip() for part in change.partition("="))
+        if not equals:
+            raise InputError(f"--set {change!r} has no value. Write it as in --set width=128.")
+        try:
+            settings[key] = float(text) if text.startswith(".") else json.loads(text.lower())
+        except ValueError:
+            settings[key] = text
+    return settings
+
+
+def _default_folder(name: str, reuse: bool) -> Path:
+    """Return the first unused of runs/name, runs/name-2 and so on, or the last used."""
+    last = Path("runs", name)
+    for number in count(2):
+        following = Path("runs", f"{name}-{number}")
+        if not last.exists() or (reuse and not following.exists()):
+            break
+        last = following
+    return last
+
+
+def _print_scores(solution: "Solution", scores: Mapping[str, "Evaluation"]) -> None:
+    from subst_env.solvers.estimate import money
+
+    best = money(next(iter(scores.values())).optimal_value)
+    header = ["policy", "profit", "gap [95% interval]"]
+    rows = [[name, money(score.value.mean), score.gap_text()] for name, score in scores.items()]
+    if solution.exact:
+        say(f"\nThe optimal expected profit of {solution.problem.name} is {best}.\n")
+    else:
+        say(f"\nThe optimal expected profit of {solution.problem.name} is at most {best}.\n")
+        header.append("profit minus the solver's")
+        for row, score in zip(rows, scores.values(), strict=True):
+            row.append(str(score.versus_solver))
+    print_table(header, rows)
+    for text in dict.fromkeys(score.notice for score in scores.values() if score.notice):
+        names = ", ".join(name for name, score in scores.items() if score.notice == text)
+        notice(f"Note on {names}: {text}")
