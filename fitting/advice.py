@@ -32,6 +32,8 @@ from subst_env.solvers.estimate import money
 from subst_env.solvers.evaluation import MAX_EPISODES
 
 FORMAT = 1
+_LARGE_GRID_TOLERANCE = 1e-3
+"""Finer grids take many times longer with three or four products, and hardly move a decision."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,7 +152,7 @@ def advise(
         inventory: A number for each product, a dict or series by name, or a file or data frame with
             a column of names and one of stock. Negative stock is backlog.
         period: Today's period, counted from 0.
-        tolerance, progress: As for `solve`.
+        tolerance, progress: As for `solve`, but the default for three or four products is 1e-3.
         episodes, seed: The simulation that measures the gain over base stock.
         decimal, encoding, sheet: How to read a file, as for `read_sales`.
     """
@@ -161,6 +163,8 @@ def advise(
     stock = _stock(problem, inventory, decimal, encoding, sheet)
     today = stock.inventory
     rest = remaining(problem, period, today)
+    if tolerance is None and problem.n_products in (3, 4):
+        tolerance = _LARGE_GRID_TOLERANCE
     solution = solve(rest, tolerance=tolerance, max_inventory=today, progress=progress)
     decision = solution.decide(today)
     baseline = evaluate(base_stock(rest), solution, episodes, seed)
@@ -242,7 +246,7 @@ def _at_bounds(problem: Problem, prices: Floats) -> list[str]:
         ]
         if held:
             names = ", ".join(map(repr, held[:5])) + f" and {len(held) - 5} more" * (len(held) > 5)
-            notes.append(f"The price of {names} is at its bound, prices.{key}.")
+            notes.append(f"Priced at the bound prices.{key}: {names}.")
     return notes
 
 

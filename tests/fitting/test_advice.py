@@ -38,7 +38,9 @@ def advice():
     return advise(SEASON, STOCK, period=1)
 
 
-@pytest.mark.parametrize("name", ["general-demand", "logit-price-bounds", "cheap-backlog"])
+@pytest.mark.parametrize(
+    "name", ["general-demand", "logit-price-bounds", "cheap-backlog", "pooling-trap"]
+)
 def test_advice_is_the_reference_optimum(name):
     problem = load_problem(REFERENCE / f"{name}.toml")
     row = json.loads((REFERENCE / f"{name}.json").read_text())[-1]
@@ -89,7 +91,7 @@ def test_stock_by_name_in_any_form_gives_the_same_advice(tmp_path):
 def test_stock_far_above_the_usual_range_is_priced_at_the_floor():
     found = advise(SEASON, [50_000, 0], 2, episodes=20)
     assert (found.order[0], found.prices[0]) == (0, pytest.approx(6))
-    assert "'=1+1' is at its bound, prices.min" in str(found)
+    assert "at the bound prices.min: '=1+1'" in str(found)
 
 
 def test_files_hold_the_advice_and_names_stay_text(advice, tmp_path):
