@@ -4,11 +4,13 @@ from subst_env.solvers.algorithms import branching, pooling
 from subst_env.solvers.baselines import base_stock, myopic
 from subst_env.solvers.estimate import Estimate
 from subst_env.solvers.evaluation import Evaluation, evaluate
+from subst_env.solvers.matrices import is_inverse_m_matrix, is_m_matrix, is_strictly_ultrametric
 from subst_env.solvers.methods import solve
 from subst_env.solvers.policy import Policy, random_policy
 from subst_env.solvers.solution import Solution
 from subst_env.solvers.stage import AccuracyWarning
 from subst_env.solvers.storage import load_solution
+from subst_env.solvers.structure import check_assumption_3, check_property_d, check_schur_condition
 
 __all__ = [
     "AccuracyWarning",
@@ -18,7 +20,13 @@ __all__ = [
     "Solution",
     "base_stock",
     "branching",
+    "check_assumption_3",
+    "check_property_d",
+    "check_schur_condition",
     "evaluate",
+    "is_inverse_m_matrix",
+    "is_m_matrix",
+    "is_strictly_ultrametric",
     "load_solution",
     "myopic",
     "pooling",

@@ -73,7 +73,7 @@ class StagedPolicy(Policy):
         self.check_range(inventory)
         stage = self.stage(period)
         found = pool(stage, inventory)
-        if len(wrong := np.flatnonzero(~is_optimal(stage, found))):
+        if len(wrong := np.flatnonzero(~is_optimal(stage, inventory, found))):
             found[wrong] = branch(stage, inventory[wrong])
         return _decision(stage, inventory, found.reported(period))
 
@@ -123,10 +123,11 @@ def branch(stage: Stage, inventory: Floats, trace: Trace | None = None) -> Optim
     return best
 
 
-def is_optimal(stage: Stage, found: Optimum) -> Mask:
-    """Check that no product gains from a higher level. G is concave, so that is enough."""
+def is_optimal(stage: Stage, inventory: Floats, found: Optimum) -> Mask:
+    """Check that no product gains from ordering more, or less. G is concave, so that is enough."""
     scales = scales_of(stage.problem)
-    return np.all(found.slopes * scales.stock <= 2 * PRECISION * scales.money, 1) & found.converged
+    gain = np.where(found.levels > inventory, abs(found.slopes), found.slopes)
+    return np.all(gain * scales.stock <= 2 * PRECISION * scales.money, 1) & found.converged
 
 
 def pooling(policy: Policy, inventory: ArrayLike, period: int = 0) -> Search:
@@ -164,19 +165,25 @@ def _search(
     steps = tuple(
         Step(
             tuple(np.flatnonzero(listed).tolist()),
-            np.where(~listed & (each.levels[0] <= stage.floor), -np.inf, each.levels[0]),
+            np.where(~listed & _at_floor(stage, each)[0], -np.inf, each.levels[0]),
             each.shares[0],
             float(each.value[0]),
             tuple(np.flatnonzero(_overstocked(stage, stock, listed, each)).tolist()),
         )
         for listed, each in trace
     )
-    optimal = bool(is_optimal(stage, found)[0])
+    optimal = bool(is_optimal(stage, stock, found)[0])
     return Search(_decision(stage, stock, found)[0], float(found.value[0]), optimal, steps)
 
 
 def _overstocked(stage: Stage, inventory: Floats, listed: Mask, found: Optimum) -> Mask:
-    return ~listed & ((inventory > found.levels) | (found.levels <= stage.floor))
+    return ~listed & ((inventory > found.levels) | _at_floor(stage, found))
+
+
+def _at_floor(stage: Stage, found: Optimum) -> Mask:
+    """Tell which thresholds stand for minus infinity. G is linear from the floor to well above it,
+    so any level near the floor is as good as all lower ones."""
+    return found.levels <= stage.floor + scales_of(stage.problem).stock / 2
 
 
 def _decision(stage: Stage, inventory: Floats, found: Optimum) -> Decision:

@@ -84,11 +84,11 @@ class Sample:
     """(parts, episodes)."""
     by_period: Floats | None
 
-    def value(self, solution: Solution) -> Estimate:
-        """Return the policy's expected profit, from its losses if it has any."""
+    def value(self, reference: float, error: float = 0.0) -> Estimate:
+        """Return the policy's expected profit, as a reference less its losses if it has any."""
         if self.losses is None:
             return Estimate.of(self.returns)
-        return Estimate.of(self.losses.sum(0)).mapped(-1, solution.expected_value, solution.error)
+        return Estimate.of(self.losses.sum(0)).mapped(-1, reference, error)
 
 
 def evaluate(
@@ -145,7 +145,7 @@ def evaluate(
     )
     pricing, ordering = parts
     return Evaluation(
-        value=played.value(solution),
+        value=played.value(solution.expected_value, solution.error),
         regret=regret,
         gap=regret.mapped(1 / solution.gap_base),
         monte_carlo=monte_carlo,

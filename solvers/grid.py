@@ -83,7 +83,7 @@ def span_of(problem: Problem, periods_of_stock: float, at_least: Floats | float 
     demand = np.maximum(demand_at(problem, np.arange(problem.horizon), usual, 1.0), scales.stock)
     cover = np.maximum(periods_of_stock * demand.mean(0), 3 * demand.max(0))
     drift = returns * np.sqrt(problem.horizon) / 2
-    top = np.maximum(np.maximum(problem.start_high, 0) * 1.25 + drift, cover)
+    top = np.maximum(np.maximum(problem.start_high, 0) * 1.25 + 2 * drift, cover)
     return Span(-returns * np.sqrt(1 + idle), np.maximum(top, at_least), drift, scales.stock / 2)
 
 

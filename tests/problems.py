@@ -89,3 +89,79 @@ def _demand(rng, size, periods):
         if size > 1 and rng.random() < 0.4:
             noise["correlation"] = rng.uniform(-0.8 / (size - 1), 0.8)
     return demand
+
+
+def edge_problems():
+    """Valid problems at the edges of the model, by name."""
+    base = load_problem("paper").replace(horizon=3, start={"low": 0, "high": 90}).to_dict()
+    noise, costs = base["demand"]["noise"], base["costs"]
+    linear = {"model": "linear", "intercept": [0.9, 0.8], "slopes": [[0.06, -0.02], [-0.02, 0.06]]}
+    additive = {"form": "additive", "distribution": "normal", "std": 6}
+    changes = {
+        "one period": {"horizon": 1},
+        "one product": {"products": 1, "choice": {"model": "logit", "quality": [13]}},
+        "discount 1": {"discount": 1},
+        "deep backlog": {"start": {"inventory": [-1e5, -300]}},
+        "no noise": {"demand": {"market_size": 100}},
+        "empty period": {"demand": {"market_size": {"by_period": [100, 0, 80]}}},
+        "empty period, noise": {
+            "demand": {"market_size": {"by_period": [100, 0, 80]}, "noise": noise}
+        },
+        "empty period, volume": {
+            "demand": {
+                "market_size": {"by_period": [100, 0, 80]},
+                "volume": {"distribution": "uniform", "half_width": 0.5},
+            }
+        },
+        "empty period, linear": {
+            "choice": linear,
+            "demand": {"market_size": {"by_period": [0, 100, 0]}, "noise": additive},
+        },
+        "no customers": {"demand": {"market_size": 0}},
+        "tiny share": {"choice": {"model": "logit", "quality": [13.2, -20]}},
+        "nothing sells": {"choice": {"model": "logit", "quality": [-3, -5]}},
+        "nearly covered": {"choice": {"model": "logit", "quality": [60, 59]}},
+        "covered by a ceiling": {
+            "choice": {"model": "logit", "quality": [24, 23]},
+            "prices": {"max": 14},
+        },
+        "zero share": {"choice": linear | {"intercept": [0.9, 0.1]}},
+        "covered market": {"choice": linear | {"intercept": [3, 3]}},
+        "fixed prices": {"prices": {"min": 13, "max": 13}},
+        "one fixed price": {"prices": {"min": [13, 0], "max": [13, 30]}},
+        "one fixed price, linear": {"choice": linear, "prices": {"min": [15, 0], "max": [15, 30]}},
+        "both at the ends": {
+            "choice": {
+                "model": "locational",
+                "quality": 30,
+                "mismatch_cost": 5,
+                "positions": [0, 1],
+            }
+        },
+        "no base stock": {"costs": costs | {"backlog": 0.1}},
+        "free backlog": {"costs": costs | {"backlog": 0}},
+        "free holding": {"costs": costs | {"holding": 0}},
+        "free stock": {"discount": 1, "costs": costs | {"holding": 0}},
+        "free goods": {"costs": costs | {"purchase": 0, "salvage": 0}},
+        "price rise": {"costs": costs | {"purchase": {"by_period": [2, 10, 11]}, "salvage": 0}},
+        "perfect correlation": {
+            "demand": {"market_size": 100, "noise": noise | {"correlation": 1}}
+        },
+        "opposed noise": {"demand": {"market_size": 100, "noise": additive | {"correlation": -1}}},
+        "one quiet product": {"demand": {"market_size": 100, "noise": additive | {"std": [8, 0]}}},
+        "wild volume": {
+            "demand": {"market_size": 100, "volume": {"distribution": "gamma", "std": 2}}
+        },
+    }
+    return {name: load_problem(base | change) for name, change in changes.items()}
+
+
+def rescaled(problem, money, units):
+    """A logit problem with proportional uniform noise, in other units of money and of stock."""
+    data = problem.to_dict()
+    data["choice"]["price_sensitivity"] /= money
+    data["costs"] = {key: np.array(cost) * money for key, cost in data["costs"].items()}
+    data["demand"]["market_size"] *= units
+    data["demand"]["noise"]["half_width"] *= units
+    data["start"] = {key: np.array(stock) * units for key, stock in data["start"].items()}
+    return load_problem(json.loads(json.dumps(data, default=np.ndarray.tolist)))

@@ -37,7 +37,7 @@ def solve_by_products(
     episodes = int(np.clip(12_000 // problem.n_products, 100, 1000))
     bar.start("Simulating the policy", problem.horizon)
     played = sample(solution, solution, episodes, 0, _STREAM, bar.advance)
-    solution.policy_value = played.value(solution)
+    solution.policy_value = played.value(solution.expected_value)
     return solution
 
 

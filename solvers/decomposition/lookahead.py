@@ -22,7 +22,7 @@ from subst_env.solvers.stage import Stage, warn_unconverged
 def best_decision(stage: Stage, inventory: Floats, guess: Floats | None = None) -> Decision:
     """Maximise G over y >= inventory (n, J) and feasible shares. `guess` is shares near the best."""
     problem, period = stage.problem, stage.period
-    if isinstance(problem.choice, Logit):
+    if isinstance(problem.choice, Logit) and problem.market_size[period] > 0:
         search = _LogitSearch(stage, problem.choice, inventory)
         levels, shares = search.run(
             scales_of(problem).usual_shares[period] if guess is None else guess
@@ -39,8 +39,7 @@ class _LogitSearch:
     def __init__(self, stage: Stage, choice: Logit, inventory: Floats) -> None:
         problem, self.stage, self.choice = stage.problem, stage, choice
         self.market, self.stock = problem.market[stage.period], inventory.T
-        # With no customers any shares will do, and a trace of revenue picks some.
-        customers = max(problem.market_size[stage.period], 1e-6 * scales_of(problem).stock.sum())
+        customers = problem.market_size[stage.period]
         self.weight = (problem.discount * customers / choice.price_sensitivity)[:, None]
         self.unit = float(self.weight.mean())
         prices = np.array([self.market.high, self.market.low])

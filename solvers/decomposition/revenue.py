@@ -53,11 +53,7 @@ class Split:
 
     def curvature(self, at: Floats) -> Floats:
         """Return minus the Hessian of the remainder."""
-        if not self.has_barrier:
-            return self.piece.quadratic - np.diag(self.quadratic)
-        weight, outside = self.piece.entropy, 1 - at.sum()
-        cross = weight + weight[:, None] + weight @ at / outside
-        return np.diag((weight - self.entropy) / at) + cross / outside
+        return self.piece.curvature(at) - np.diag(self.own_curvature(at))
 
     def own_curvature(self, at: Floats) -> Floats:
         """Return minus the second derivative of each one-product term."""

@@ -34,7 +34,7 @@ class BoundedSolution(Solution):
     error: float
     converged: bool
     policy_value: Estimate = field(init=False)
-    """The policy's expected profit, by simulation, with the numerical error in its interval."""
+    """The policy's expected profit, by simulation."""
 
     name = "near-optimal"
     method = "decomposition"

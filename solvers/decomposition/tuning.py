@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from subst_env.arrays import Floats
+from subst_env.choice import RevenuePiece
 from subst_env.problem import Problem
 from subst_env.scales import scales_of
 from subst_env.shocks import Episodes, demand_of
@@ -37,6 +38,11 @@ class Duals:
         """Return a mixture of two choices."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Duals(*(ours + fraction * (theirs - ours) for ours, theirs in pairs))
+
+    def set_limits(self, period: int, state: int, piece: RevenuePiece, multipliers: Floats) -> None:
+        """Add multipliers.(limits - rows @ q), which is never negative at feasible shares."""
+        self.limit_slopes[period, state] = -multipliers @ piece.rows
+        self.limit_intercepts[period, state] = multipliers @ piece.limits
 
     def tangents(self, problem: Problem) -> Tangents:
         """Return the affine functions."""
@@ -65,14 +71,29 @@ def tune(
     problem, signal = grid.problem, Signal.constant(grid.problem)
     shocked = problem.volume is not None and problem.horizon > 1
     episodes = next(episode_batches(problem, 4096 if shocked else 1024, 0, _STREAM))
-    usual = np.maximum(scales_of(problem).usual_shares, 1e-30)[:, None]
-    duals = Duals(usual, np.zeros_like(usual), np.zeros((problem.horizon, 1)))
+    duals = _first_duals(problem)
     duals, paths = _descend(grid, span, signal, duals, episodes, tolerance, advance)
     if shocked:
         signal = Signal.predicting(problem, episodes.volume, paths.total)
         duals = Duals(*(np.repeat(part, signal.table.shape[1], 1) for part in vars(duals).values()))
         duals, _ = _descend(grid, span, signal, duals, episodes, tolerance, advance)
     return signal, duals.tangents(problem)
+
+
+def _first_duals(problem: Problem) -> Duals:
+    """Return the duals that would be best with certain demand and no stock carried over."""
+    shares = np.maximum(scales_of(problem).usual_shares[:, None], 1e-30)
+    duals = Duals(shares, np.zeros_like(shares), np.zeros((problem.horizon, 1)))
+    for t in np.flatnonzero(problem.market_size).tolist():
+        cost, piece = problem.purchase[t] / problem.discount, pieces_of(problem, t)[0]
+        best = problem.choice.best_shares(cost, problem.market[t])
+        at = shares[t, 0] = np.maximum(shares[t, 0] if best is None else best, 1e-30)
+        room = piece.limits - piece.rows @ at
+        multipliers = _limited_step(
+            piece.curvature(at), piece.gradient(at) - cost, piece.rows, room
+        )[1]
+        duals.set_limits(t, 0, piece, problem.discount * problem.market_size[t] * multipliers)
+    return duals
 
 
 def _descend(
@@ -142,8 +163,7 @@ def _newton(problem: Problem, duals: Duals, paths: _Paths) -> Duals:
             step = np.maximum(step, -0.9 * at)
             step *= 1 / max(1.0, step.sum() / (0.7 * (1 - at.sum())))
         target.shares[t, z] = at + step
-        target.limit_slopes[t, z] = -multipliers @ piece.rows
-        target.limit_intercepts[t, z] = multipliers @ piece.limits
+        target.set_limits(t, z, piece, multipliers)
     return target
 
 

@@ -24,6 +24,13 @@ SMALLEST_SHARE = 1e-14
 
 
 @kernel
+def moved(start: float, step: float, lower: float, upper: float) -> float:
+    """Take a step within bounds. One that ends at a bound but for rounding ends exactly there."""
+    end, rounding = start + step, 1e-12 * (abs(start) + abs(step))
+    return lower if end <= lower + rounding else upper if end >= upper - rounding else end
+
+
+@kernel
 def prepare_step(
     payoff: Payoff, work: Work, point: Floats, lower: Floats, upper: Floats, radius: float
 ) -> int:
@@ -103,7 +110,7 @@ def maximise(
     low = high = (0.0, 0.0, 0.0)
     while True:
         for i in range(variables):
-            trial[i] = min(max(point[i] + length * step[i], lower[i]), upper[i])
+            trial[i] = moved(point[i], length * step[i], lower[i], upper[i])
         found = add_payoff(payoff, trial, work.vectors[TILT], gradient, work.hessian)
         found += add_shortage(shortage, trial, gradient, work.hessian)
         found += add_future(future, sums, trial, gradient, work.hessian)
@@ -145,6 +152,6 @@ def finish(work: Work, point: Floats, lower: Floats, upper: Floats) -> None:
     """Take the last, tiny step without evaluating G again."""
     step = work.vectors[STEP]
     for i in range(len(point)):
-        point[i] = min(max(point[i] + step[i], lower[i]), upper[i])
+        point[i] = moved(point[i], step[i], lower[i], upper[i])
         for k in range(len(point)):
             work.vectors[GRADIENT, i] -= work.hessian[i, k] * step[k]

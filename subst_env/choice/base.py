@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from subst_env.arrays import Array, Floats
 from subst_env.fields import Table
 
@@ -24,6 +26,22 @@ class RevenuePiece:
     rows: Floats
     limits: Floats
     inside: Floats
+
+    def gradient(self, shares: Floats) -> Floats:
+        """Return the gradient of r."""
+        slopes = self.linear - self.quadratic @ shares
+        if not self.entropy.any():
+            return slopes
+        weight, outside = self.entropy, 1 - shares.sum()
+        return slopes - weight * (np.log(shares / outside) + 1) - weight @ shares / outside
+
+    def curvature(self, shares: Floats) -> Floats:
+        """Return minus the Hessian of r."""
+        if not self.entropy.any():
+            return self.quadratic
+        weight, outside = self.entropy, 1 - shares.sum()
+        cross = weight + weight[:, None] + weight @ shares / outside
+        return self.quadratic + np.diag(weight / shares) + cross / outside
 
 
 @dataclass(frozen=True, eq=False)

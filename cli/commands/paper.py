@@ -1,0 +1,28 @@
+"""`subst-env paper`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from subst_env.cli.printing import notice, print_table, say
+from subst_env.files import atomic_path, refuse_existing
+
+
+def paper(
+    out: Annotated[Path, Option(help="The folder for the figures.")] = Path("paper-figures"),
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace existing figures.")] = False,
+) -> None:
+    """Redraw Figures 1 to 3 of Song and Xue (2007), and print its numbers beside ours."""
+    from subst_env.solvers.pictures import paper_figures
+    from subst_env.solvers.study import study_rows
+
+    paths = [out / f"figure-{number}.png" for number in (1, 2, 3)]
+    for path in paths:
+        refuse_existing(path, overwrite)
+    print_table(("", "paper", "subst-env"), study_rows())
+    say("\nThe paper omits the market size; 100 customers reproduce its numbers.")
+    for path, figure in zip(paths, paper_figures(), strict=True):
+        with atomic_path(path, overwrite) as scratch:
+            figure.savefig(scratch, dpi=120)
+        notice(f"Saved {path}")

@@ -1,0 +1,99 @@
+"""`subst-env solve`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from subst_env.cli.printing import notice, print_table, say
+from subst_env.errors import InputError, whole_number
+from subst_env.files import atomic_path, refuse_existing
+from subst_env.loading import load_problem
+
+if TYPE_CHECKING:
+    from subst_env.solvers import Solution
+
+_PICTURES = (".png", ".svg", ".pdf")
+_LISTED = 10
+
+
+def solve(
+    problem: Annotated[str, Argument(help="A scenario's name or a problem file.")],
+    picture: Annotated[
+        Path | None,
+        Argument(help="Where --plot draws.", show_default="PROBLEM-policy.png"),
+    ] = None,
+    method: Annotated[str, Option(help="auto, dp or decomposition.")] = "auto",
+    tolerance: Annotated[
+        float | None, Option(help="The error to refine to, as a fraction of the value.")
+    ] = None,
+    max_inventory: Annotated[
+        float | None, Option(help="Solve for inventories up to at least this.")
+    ] = None,
+    period: Annotated[int, Option(help="The period to print and draw, counted from 0.")] = 0,
+    plot: Annotated[bool, Option("--plot", help="Draw the policy.")] = False,
+    out: Annotated[Path | None, Option("--out", "--save", help="Save the solution here.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace existing files.")] = False,
+) -> None:
+    """Print the optimal value with its error, the baselines' gaps and the first decision."""
+    from subst_env import solvers
+
+    loaded = load_problem(problem)
+    whole_number("--period", period, 0, loaded.horizon - 1)
+    if picture is not None and not plot:
+        raise InputError(f"solve takes one problem. To draw to {picture}, write --plot {picture}.")
+    if plot:
+        picture = picture or Path(f"{loaded.name}-policy.png")
+        if picture.suffix.lower() not in _PICTURES or picture == out:
+            raise InputError(f"Cannot draw to {picture}. Name a new {', '.join(_PICTURES)} file.")
+    for path in filter(None, (picture, out)):
+        refuse_existing(path, overwrite)
+
+    solution = solvers.solve(loaded, method, tolerance, max_inventory=max_inventory)
+    say(f"{solution!r}\n")
+    if out is not None:
+        solution.save(out, overwrite)
+        notice(f"Saved {out}")
+    _print_baselines(solution)
+    _print_decision(solution, period)
+    if picture is not None:
+        from subst_env.solvers.pictures import policy_figure
+
+        with atomic_path(picture, overwrite) as scratch:
+            policy_figure(solution, period).savefig(scratch, dpi=110)
+        notice(f"Saved {picture}")
+
+
+def _print_baselines(solution: "Solution") -> None:
+    from subst_env.solvers import base_stock, evaluate, myopic
+
+    problem, rows = solution.problem, []
+    episodes = 2000 if solution.exact else 100
+    for policy in (myopic(problem), base_stock(problem)):
+        result = evaluate(policy, solution, episodes)
+        rows.append((policy.name, result.gap_text(), str(result.value)))
+        if result.notice and solution.exact:
+            notice(f"{policy.name}: {result.notice}")
+    print_table(("policy", "gap [95% interval]", "value"), rows)
+
+
+def _print_decision(solution: "Solution", period: int) -> None:
+    from subst_env.solvers.estimate import money
+
+    problem = solution.problem
+    stock = (problem.start_low + problem.start_high) / 2
+    decision = solution.decide(stock, period)
+    rows = [
+        (
+            name,
+            money(stock[j]),
+            "no order" if decision.not_to_order[j] else money(decision.order_up_to[j]),
+            f"{decision.shares[j]:.2%}",
+            money(decision.prices[j]),
+        )
+        for j, name in enumerate(problem.products[:_LISTED])
+    ]
+    say(f"\nThe {solution.name} decision in period {period}, at the mean starting stock:")
+    print_table(("product", "stock", "order up to", "share", "price"), rows)
+    if problem.n_products > _LISTED:
+        say(f"and {problem.n_products - _LISTED} more products; `subst-env advise` lists them all.")
