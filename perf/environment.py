@@ -19,8 +19,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from subst_env import make_category
+
 ID = "subst_env:SubstEnv-v0"
-ROUNDS = 9
 STEPS_PER_ROUND = 2000
 BATCH = 1024
 MEMORY_STEPS = 10_000_000
@@ -29,22 +30,6 @@ MOST_GROWTH = 1.5
 
 Run = Callable[[], int]
 """Plays a round, and returns the number of environment steps in it."""
-
-
-def category(products: int) -> dict[str, Any]:
-    """Return the same logit problem with its market split among any number of products."""
-    return {
-        "products": products,
-        "horizon": 12,
-        "discount": 0.95,
-        "choice": {"model": "logit", "quality": np.linspace(13, 14, products) - np.log(products)},
-        "demand": {
-            "market_size": 50 * products,
-            "noise": {"form": "additive", "distribution": "uniform", "half_width": 10},
-        },
-        "costs": {"purchase": 10, "holding": 0.5, "backlog": 4},
-        "start": {"low": 0, "high": 100},
-    }
 
 
 def random_actions(space: gym.Space[Any], count: int) -> list[Any]:
@@ -68,7 +53,7 @@ def single(id: str, **settings: Any) -> Run:
     return run
 
 
-def vector(id: str, count: int, calls: int = 260, **settings: Any) -> Run:
+def vector(id: str, count: int, calls: int = 210, **settings: Any) -> Run:
     """Count only real steps: the call that autoresets an episode plays no period."""
     envs = gym.make_vec(id, count, "vector_entry_point", **settings)
     envs.reset(seed=0)
@@ -96,10 +81,10 @@ def baselines3(make: Callable[[], Any], calls: int) -> Run:
     return run
 
 
-def rates(runs: Sequence[Run]) -> list[float]:
+def rates(runs: Sequence[Run], rounds: int = 7) -> list[float]:
     """Return the steps a second of each contender."""
     best = [0.0] * len(runs)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for index, run in enumerate(runs):
             started = time.process_time()
             steps = run()
@@ -119,7 +104,7 @@ def rounded(rate: float) -> str:
 
 def beside_cartpole() -> bool:
     found = rates(
-        [single(ID), single("CartPole-v1"), vector(ID, BATCH), vector("CartPole-v1", BATCH)]
+        [single(ID), single("CartPole-v1"), vector(ID, BATCH), vector("CartPole-v1", BATCH)], 40
     )
     pairs = {"`gym.make`": found[:2], f"`gym.make_vec`, {BATCH} environments": found[2:]}
     table(
@@ -132,8 +117,8 @@ def beside_cartpole() -> bool:
 
 def by_products() -> bool:
     sizes = (2, 20, 200)
-    alone = rates([single(ID, problem=category(size)) for size in sizes])
-    batch = rates([vector(ID, 256, 26 * (1 + 20 // n), problem=category(n)) for n in sizes])
+    alone = rates([single(ID, problem=make_category(size)) for size in sizes])
+    batch = rates([vector(ID, 256, 34 * (1 + 20 // n), problem=make_category(n)) for n in sizes])
     costs = 1e9 / (np.array([alone, batch]) * sizes)
     table(
         "By products",
@@ -148,7 +133,7 @@ def by_products() -> bool:
 
 def by_environments() -> bool:
     counts = (1, 16, 256, 4096, 16384)
-    found = rates([vector(ID, count, 26 if count > BATCH else 520) for count in counts])
+    found = rates([vector(ID, count, 21 if count > BATCH else 504) for count in counts])
     costs = 1e9 / np.array(found)
     table(
         "By environments",
@@ -164,8 +149,8 @@ def in_baselines3() -> None:
     from subst_env.agents import SubstVecEnv
 
     runs = {
-        "`make_vec_env`": baselines3(lambda: make_vec_env(ID, 256), 12),
-        "`SubstVecEnv`": baselines3(lambda: SubstVecEnv(num_envs=256), 48),
+        "`make_vec_env`": baselines3(lambda: make_vec_env(ID, 256), 20),
+        "`SubstVecEnv`": baselines3(lambda: SubstVecEnv(num_envs=256), 40),
         "`SubstVecEnv(infos=False)`": baselines3(
             lambda: SubstVecEnv(num_envs=256, infos=False), 240
         ),

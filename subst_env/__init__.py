@@ -1,5 +1,6 @@
 """Pricing and inventory control for substitutable products, as Gymnasium environments."""
 
+from subst_env.categories import make_category
 from subst_env.decision import Decision
 from subst_env.encoding import decode_action, decode_observation, encode_action, encode_observation
 from subst_env.envs import SubstEnv, SubstVectorEnv, register
@@ -22,6 +23,7 @@ __all__ = [
     "encode_action",
     "encode_observation",
     "load_problem",
+    "make_category",
     "register",
     "scenario_names",
 ]

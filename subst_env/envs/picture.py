@@ -64,7 +64,8 @@ class Picture:
         manager = self._figure.canvas.manager
         if manager is not None and pyplot.fignum_exists(manager.num):
             self._update(trace)
-            self._figure.canvas.draw_idle()
+            self._figure.canvas.draw()
+            self._figure.canvas.flush_events()
             self._figure.canvas.start_event_loop(seconds)
 
     def close(self) -> None:

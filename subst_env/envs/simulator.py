@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
@@ -79,7 +79,7 @@ class Simulator:
         self._history = np.zeros((horizon, *self._outcome_shape)) if record else None
         self._steps = 0
 
-    def spaces(self) -> tuple[Box, Box]:
+    def spaces(self) -> tuple[Space[Any], Space[Any]]:
         """Return new observation and action spaces for one episode."""
         products, size = self.problem.n_products, self._observation_shape[1]
         low, high = np.zeros(size, np.float32), np.ones(size, np.float32)
@@ -108,7 +108,7 @@ class Simulator:
     def checked_actions(self, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
         """Return actions of this shape as a new array (n, 2J). `step` looks for NaN."""
         try:
-            array = np.array(actions, np.float64, order="C")
+            array = np.asarray(actions).astype(np.float64, "C")
         except (TypeError, ValueError):
             fault = f"action = {reprlib.repr(actions)} is not an array of numbers"
         else:
@@ -125,13 +125,17 @@ class Simulator:
         if rows is None or len(rows) == self.count:
             self.inventory[:], self.period[:] = episodes.start, 0
             self._start[:] = episodes.start
-            self._volume, self._noise = episodes.volume, episodes.noise
+            self.replace_shocks(episodes)
             self.started, self.finished = True, 0
         else:
             self.inventory[rows], self.period[rows] = episodes.start, 0
             self._start[rows] = episodes.start
             self._volume[rows], self._noise[rows] = episodes.volume, episodes.noise
             self.finished = int(self.done().sum())
+
+    def replace_shocks(self, episodes: Episodes) -> None:
+        """Meet the shocks of these episodes from now on, keeping the states."""
+        self._volume, self._noise = episodes.volume, episodes.noise
 
     def done(self) -> NDArray[np.bool_]:
         """Return which episodes have ended."""

@@ -119,6 +119,11 @@ class SubstEnv(gym.Env[Observations, Any]):
             self.render()
         return observations[0], rewards.item(), simulator.finished > 0, False, _info(outcome)
 
+    def resample(self, seed: int) -> None:
+        """Draw new shocks for the rest of the episode, so that a copy cannot see ahead."""
+        super().reset(seed=whole_number("seed", seed, 0))
+        self._simulator.replace_shocks(draw_episodes(self.problem, self.np_random, 1))
+
     def render(self) -> Any:
         """Return the episode so far as text or as a picture, or show it in a window."""
         return self._renderer.render(self._simulator, 0)
@@ -129,7 +134,7 @@ class SubstEnv(gym.Env[Observations, Any]):
 
 
 def _info(outcome: Floats) -> dict[str, Any]:
-    # Spelled out because this takes half the time of dict(zip(...)), which is a sixth of a step.
+    # Spelled out because dict(zip(...)) is slower, and this is a sixth of a step.
     rows = outcome[:, 0]
     return {
         "inventory": rows[0],

@@ -32,6 +32,7 @@ class SubstVectorEnv(VectorEnv):
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    _renderer = Renderer(None)  # gymnasium 1.2 closes even an environment whose __init__ failed
 
     def __init__(
         self,

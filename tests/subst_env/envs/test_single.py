@@ -243,3 +243,14 @@ def test_a_copy_in_mid_episode_continues_identically(clone, vector):
 
     twin = clone(env)
     np.testing.assert_equal(future(twin), future(env))
+
+
+def test_a_resampled_copy_keeps_the_state_and_meets_other_demand():
+    env = SubstEnv()
+    env.reset(seed=0), env.step(np.zeros(4))
+    twins = [copy.deepcopy(env) for _ in range(3)]
+    for twin, seed in zip(twins, [1, 1, 2], strict=True):
+        twin.resample(seed)
+        assert twin.period == 1 and (twin.inventory == env.inventory).all()
+    own, first, again, second = (each.step(np.zeros(4))[1] for each in [env, *twins])
+    assert first == again and len({own, first, second}) == 3
