@@ -28,6 +28,7 @@ from subst_env.fitting.text import aligned, amount
 from subst_env.loading import ProblemLike, load_problem
 from subst_env.problem import Problem
 from subst_env.solvers import Estimate, base_stock, evaluate, solve
+from subst_env.solvers.decomposition.solution import BoundedSolution
 from subst_env.solvers.estimate import money
 from subst_env.solvers.evaluation import MAX_EPISODES
 
@@ -138,7 +139,7 @@ def advise(
     period: int = 0,
     *,
     tolerance: float | None = None,
-    episodes: int = 2000,
+    episodes: int | None = None,
     seed: int = 0,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -153,11 +154,14 @@ def advise(
             a column of names and one of stock. Negative stock is backlog.
         period: Today's period, counted from 0.
         tolerance, progress: As for `solve`, but the default for three or four products is 1e-3.
-        episodes, seed: The simulation that measures the gain over base stock.
+        episodes, seed: The simulation that measures the gain over base stock. By default it has
+            2,000 episodes, and fewer above six products.
         decimal, encoding, sheet: How to read a file, as for `read_sales`.
     """
     problem = load_problem(problem)
     period = whole_number("period", period, 0, problem.horizon - 1)
+    if episodes is None:
+        episodes = min(max(12_000 // problem.n_products, 100), 2000)
     whole_number("episodes", episodes, 2, MAX_EPISODES)
     whole_number("seed", seed, 0)
     stock = _stock(problem, inventory, decimal, encoding, sheet)
@@ -168,13 +172,13 @@ def advise(
     solution = solve(rest, tolerance=tolerance, max_inventory=today, progress=progress)
     decision = solution.decide(today)
     baseline = evaluate(base_stock(rest), solution, episodes, seed)
-    if baseline.versus_solver is None:
+    if isinstance(solution, BoundedSolution):
+        assert baseline.versus_solver is not None
+        gain, profit = baseline.versus_solver.mapped(-1), solution.policy_value.mean
+    else:
         lost = baseline.regret.mapped(widen=solution.error)
         gain = Estimate(*(max(end, 0.0) for end in (lost.mean, lost.low, lost.high)))
         profit = solution.expected_value
-    else:
-        gain = baseline.versus_solver.mapped(-1)
-        profit = baseline.value.mean + gain.mean
     notes = [*stock.notes, *_at_bounds(rest, decision.prices)]
     if not solution.converged:
         notes.append(f"The solver missed its tolerance; its error is {money(solution.error)}.")

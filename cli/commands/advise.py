@@ -31,7 +31,9 @@ def advise(
     tolerance: Annotated[
         float | None, typer.Option(help="The solver's error, as a fraction of the value.")
     ] = None,
-    episodes: Annotated[int, typer.Option(help="Episodes that measure the gain.")] = 2000,
+    episodes: Annotated[
+        int | None, typer.Option(help="Episodes that measure the gain. Default: up to 2,000.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="The seed of those episodes.")] = 0,
     decimal: Decimal = None,
     encoding: Encoding = None,

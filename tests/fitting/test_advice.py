@@ -55,8 +55,8 @@ def test_advice_is_the_reference_optimum(name):
     assert found.overstocked.tolist() == ((levels == stock) & (stock > 0)).tolist()
 
 
-def profits(policy, problem, period, episodes):
-    inventory, total = np.tile(STOCK, (len(episodes.start), 1)).astype(float), 0
+def profits(policy, problem, period, episodes, stock=STOCK):
+    inventory, total = np.tile(stock, (len(episodes.start), 1)).astype(float), 0
     for t in range(period, problem.horizon):
         decision = policy.decide(inventory, t)
         shocks = episodes.volume[:, t], episodes.noise[:, t]
@@ -79,6 +79,23 @@ def test_later_period_agrees_with_the_whole_problem_and_with_simulated_profits(a
     )
     error = gains.std() / np.sqrt(len(gains))
     assert abs(advice.gain.mean - gains.mean()) < 4 * error < 0.05 * gains.mean()
+
+
+def test_above_four_products_advice_is_called_near_optimal_and_its_figures_are_simulated_ones():
+    choice = {"model": "logit", "quality": [6, 5.8, 5.6, 5.4, 5.2]}
+    problem = load_problem(SEASON | {"products": 5, "choice": choice})
+    stock = [200, 0, 0, 90, 0]
+    found = advise(problem, stock, 1, episodes=300)
+    assert not found.exact
+    assert str(found).startswith("Near-optimal")
+    assert found.overstocked.tolist() == [True, False, False, True, False]
+    solution = solve(problem.replace(start={"inventory": stock}))
+    episodes = draw_episodes(problem, np.random.default_rng(0), 1000)
+    own, base = (profits(p, problem, 1, episodes, stock) for p in (solution, base_stock(problem)))
+    for stated, simulated in ((found.expected_profit, own), (found.gain.mean, own - base)):
+        error = simulated.std() / np.sqrt(len(simulated))
+        assert abs(stated - simulated.mean()) < 4 * error < 0.05 * simulated.mean()
+    assert found.expected_profit <= found.upper_bound
 
 
 def test_stock_by_name_in_any_form_gives_the_same_advice(tmp_path):
