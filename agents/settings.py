@@ -42,11 +42,11 @@ class PathwiseSettings(Settings):
 
 @dataclass(frozen=True)
 class PPOSettings(Settings):
-    batch_size: int = 1024
-    epochs: int = 3
-    gae_lambda: float = 0.5
+    batch_size: int = 512
+    epochs: int = 2
+    gae_lambda: float = 0.2
     clip_range: float = 0.2
-    log_std: float = -2.0
+    log_std: float = -1.3
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,8 @@ _KINDS: dict[str, type[Settings]] = {
 }
 AGENTS = tuple(_KINDS)
 
-_STEPS_A_ROUND = {"ppo": 8192, "sac": 1024, "td3": 1024}
-_ROUNDS = {"ppo": 200, "sac": 200, "td3": 200, "pathwise": 1000}
+_STEPS_A_ROUND = {"ppo": 2048, "sac": 1024, "td3": 1024}
+_ROUNDS = {"ppo": 360, "sac": 200, "td3": 200, "pathwise": 1000}
 
 _ALLOWED: dict[str, tuple[Any, ...]] = {
     "actions": ACTIONS,
