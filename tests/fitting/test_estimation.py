@@ -101,7 +101,7 @@ def test_spiky_sales_give_demand_of_their_mean_and_spread_that_is_hardly_ever_ne
     volume = {"distribution": "normal", "std": 0.1}
     sales = simulate(LOGIT | {"quality": [-1, -1.5, -2]}, 600, seed, volume=volume, noise=NOISY)
     sales["units"] *= np.where(rng.random(len(sales)) < 0.04, rng.uniform(3, 12, len(sales)), 1)
-    result = fit(sales)
+    result = fit(sales, horizon=1)
     prices = np.tile(result.sales.prices, (200, 1))
     demand = demand_at_prices(result.problem, prices, rng)[0]
     shares = result.problem.choice.shares(prices)
