@@ -1,11 +1,13 @@
 """Problems for tests: the reference files, and seeded random ones of every kind."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from subst_env import load_problem
+from subst_env.solvers import solve
 
 DATA = Path(__file__).parent / "data"
 REFERENCES = sorted(path.stem for path in (DATA / "reference").glob("*.toml"))
@@ -165,3 +167,14 @@ def rescaled(problem, money, units):
     data["demand"]["noise"]["half_width"] *= units
     data["start"] = {key: np.array(stock) * units for key, stock in data["start"].items()}
     return load_problem(json.loads(json.dumps(data, default=np.ndarray.tolist)))
+
+
+@cache
+def solved(name):
+    """The solution of a scenario or a reference problem, shared between tests."""
+    return solve(reference(name) if name in REFERENCES else name)
+
+
+def states(solution, count, seed=0):
+    """Seeded states from some backlog to well into the solved range."""
+    return np.random.default_rng(seed).uniform(-0.1, 0.6, (count, len(solution.top))) * solution.top

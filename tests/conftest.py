@@ -1,0 +1,8 @@
+"""Settings for every test."""
+
+import os
+
+# Test workers already fill the cores, so numerical libraries keep to one thread each.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+os.environ.setdefault("MPLBACKEND", "agg")
