@@ -195,7 +195,8 @@ def _checked_id(dataset_id: str | None, problem: Problem, policy: str) -> str:
 
 
 def _root(out: PathLike | None) -> Path:
-    return get_dataset_path() if out is None else Path(out)
+    # Minari cannot write to a relative path.
+    return (get_dataset_path() if out is None else Path(out)).absolute()
 
 
 @contextmanager

@@ -68,10 +68,11 @@ def test_the_policies_are_the_ones_named_and_meet_the_same_episodes(solution):
     assert all((starts[::4] == found["optimal"][0][::4]).all() for starts, _ in found.values())
 
 
-def test_the_command_stores_a_problem_file_whole(tmp_path, capsys):
+def test_the_command_stores_a_problem_file_whole(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     file = tmp_path / "my shop.toml"
     PROBLEM.save(file)
-    assert command(file, "--policy", "random", "--episodes", 2, "--out", tmp_path / "here") == 0
+    assert command(file, "--policy", "random", "--episodes", 2, "--out", "here") == 0
     assert 'load_dataset("subst-env/my-shop-random-v0")' in capsys.readouterr().out
     file.unlink()
     dataset = minari.MinariDataset(tmp_path / "here/subst-env/my-shop-random-v0/data")
