@@ -75,15 +75,15 @@ def advance(
 ) -> int:
     """Play a period of each unfinished episode, and return how many of those it finishes.
 
-    Update `inventory` and `period`, and fill the last three arrays, which must hold zeros. If an
-    action that would be used has a NaN, change nothing and return -1.
+    Update `inventory` and `period`, and fill their rows of the last three arrays. `observation`
+    must hold zeros. If an action that would be used has a NaN, change nothing and return -1.
     """
     rows, count, finishing = np.empty(len(period), np.uint64), 0, 0
+    suspect = _has_nan(actions.ravel())
     for i in range(len(period)):
         if period[i] < len(periods):
-            for k in range(actions.shape[1]):
-                if math.isnan(actions[i, k]):
-                    return -1
+            if suspect and _has_nan(actions[i]):
+                return -1
             rows[count] = i
             count += 1
             finishing += period[i] == len(periods) - 1
@@ -101,18 +101,29 @@ def observe(
 ) -> None:
     """Write the observations of `rows` over zeros, or over those of finished episodes."""
     horizon, products = cells.shape
-    scaled = np.empty(len(rows) * products)
-    for k, i in enumerate(rows):
+    scaled = np.empty((len(rows), products))
+    for k in range(len(rows)):
+        i = rows[k]
         for j in range(products):
-            scaled[k * products + j] = inventory[i, j] / cells[0, j].stock_unit
-    for k in range(len(scaled)):
-        scaled[k] = _asinh(scaled[k])
-    for k, i in enumerate(rows):
+            scaled[k, j] = inventory[i, j] / cells[0, j].stock_unit
+    flat = scaled.ravel()
+    for k in range(len(flat)):
+        flat[k] = _asinh(flat[k])
+    for k in range(len(rows)):
+        i = rows[k]
         for j in range(products):
-            observation[i, j] = scaled[k * products + j]
+            observation[i, j] = scaled[k, j]
         observation[i, products] = period[i] / horizon
         if period[i] < horizon:
             observation[i, products + 1 + period[i]] = 1
+
+
+@compiled
+def _has_nan(values: Floats) -> bool:
+    found = False
+    for k in range(len(values)):
+        found |= math.isnan(values[k])
+    return found
 
 
 @compiled
@@ -204,8 +215,9 @@ def _sell(
     model, by_price, products = periods[0].model, periods[0].by_price, cells.shape[1]
     chosen = prices if by_price else shares
     for i in rows:
+        t = np.uint64(period[i])
         for j in range(products):
-            cell, action = cells[period[i], j], actions[i, products + j]
+            cell, action = cells[t, j], actions[i, np.uint64(products + j)]
             chosen[i, j] = _stretch(action, cell.middle, cell.slope, cell.down, cell.up)
     if by_price and model == LOGIT:
         _logit_shares(cells, rows, prices, shares)
@@ -234,13 +246,13 @@ def _sell(
 @compiled
 def _cap_total(periods: Records, rows: Rows, period: Ints, shares: Floats) -> None:
     for i in rows:
-        total, cap = 0.0, periods[period[i]].share_cap
+        total, cap = 0.0, periods[np.uint64(period[i])].share_cap
         for j in range(shares.shape[1]):
             shares[i, j] = max(shares[i, j], 0.0)
             total += shares[i, j]
-        scale = cap / max(total, cap)
-        for j in range(shares.shape[1]):
-            shares[i, j] *= scale
+        if total > cap:
+            for j in range(shares.shape[1]):
+                shares[i, j] *= cap / total
 
 
 @compiled
@@ -248,9 +260,9 @@ def _clip_prices(cells: Records, rows: Rows, period: Ints, prices: Floats) -> Ro
     """Clip prices to their bounds, and return the rows that changed."""
     changed, count = np.empty_like(rows), 0
     for i in rows:
-        moved = False
+        t, moved = np.uint64(period[i]), False
         for j in range(prices.shape[1]):
-            cell, price = cells[period[i], j], prices[i, j]
+            cell, price = cells[t, j], prices[i, j]
             prices[i, j] = min(max(price, cell.low), cell.high)
             moved |= prices[i, j] != price
         changed[count] = i
@@ -277,18 +289,21 @@ def _logit_shares(cells: Records, rows: Rows, prices: Floats, shares: Floats) ->
 @compiled
 def _logit_prices(cells: Records, rows: Rows, shares: Floats, prices: Floats) -> None:
     products = shares.shape[1]
-    odds = np.empty(len(rows) * products)
-    for k, i in enumerate(rows):
+    odds = np.empty((len(rows), products))
+    for k in range(len(rows)):
+        i = rows[k]
         total = 0.0
         for j in range(products):
             total += shares[i, j]
         for j in range(products):
-            odds[k * products + j] = max(shares[i, j], TINY) / max(1 - total, TINY)
-    for k in range(len(odds)):
-        odds[k] = _log(odds[k])
-    for k, i in enumerate(rows):
+            odds[k, j] = max(shares[i, j], TINY) / max(1 - total, TINY)
+    flat = odds.ravel()
+    for k in range(len(flat)):
+        flat[k] = _log(flat[k])
+    for k in range(len(rows)):
+        i = rows[k]
         for j in range(products):
-            prices[i, j] = (cells[0, j].quality - odds[k * products + j]) / cells[0, j].sensitivity
+            prices[i, j] = (cells[0, j].quality - odds[k, j]) / cells[0, j].sensitivity
 
 
 @compiled

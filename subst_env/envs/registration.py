@@ -54,5 +54,12 @@ def register_builtins() -> None:
 def _add(id: str, **kwargs: Any) -> EnvSpec:
     known = gym.registry.get(id)
     if known is None or (known.entry_point, known.kwargs) != (_ENTRY_POINT, kwargs):
-        gym.register(id, _ENTRY_POINT, vector_entry_point=_VECTOR_ENTRY_POINT, kwargs=kwargs)
+        gym.register(
+            id,
+            _ENTRY_POINT,
+            vector_entry_point=_VECTOR_ENTRY_POINT,
+            order_enforce=False,  # the environment refuses a step before reset by itself
+            disable_env_checker=True,  # it breaks for good if a first reset or step is refused
+            kwargs=kwargs,
+        )
     return gym.spec(id)

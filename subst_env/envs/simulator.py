@@ -155,12 +155,15 @@ class Simulator:
         return outcome
 
     def step(self, actions: Floats) -> tuple[Observations, Floats, Floats]:
-        """Return observations, rewards and the outcome. Rows that had already ended get zeros."""
+        """Return observations, rewards and the outcome.
+
+        A row that had already ended gets a reward of zero, and its outcome is left unset.
+        """
         if not self.started:
             raise ResetNeeded("No episode has started. Call reset() before step().")
         dynamics = self.dynamics
         observations = np.zeros(self._observation_shape, np.float32)
-        rewards, padded = np.zeros(self.count), np.zeros(self._padded_shape)
+        rewards, padded = np.zeros(self.count), np.empty(self._padded_shape)
         outcome = padded if self.count == 1 else padded[:, : self.count]
         if not dynamics.is_compiled:
             dynamics.sell_uncompiled(actions, self.period, outcome)

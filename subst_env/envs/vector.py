@@ -103,7 +103,8 @@ class SubstVectorEnv(VectorEnv):
             )
         checked = simulator.checked_actions(actions, self._action_shape)
         observations, rewards, outcome = simulator.step(checked)
-        terminated, finals = simulator.done(), {}
+        terminated = simulator.done() if simulator.finished else np.zeros(self.num_envs, bool)
+        finals = {}
         if restarting is not None:
             terminated &= ~restarting
         elif simulator.finished and mode is AutoresetMode.SAME_STEP:
@@ -117,8 +118,9 @@ class SubstVectorEnv(VectorEnv):
             outcome = np.where(restarting[:, None], fresh, outcome) if some_go_on else fresh
         if self.render_mode == "human":
             self.render()
-        truncated = np.zeros(self.num_envs, bool)
-        return observations, rewards, terminated, truncated, _infos(outcome) | finals
+        infos = _infos(outcome)
+        infos.update(finals)
+        return observations, rewards, terminated, np.zeros(self.num_envs, bool), infos
 
     def render(self) -> Any:
         """Return a frame for each copy. In "human" mode, show the first copy."""

@@ -205,13 +205,13 @@ def test_a_mistake_is_named_and_changes_nothing(call, message):
 
 
 def test_a_step_outside_an_episode_is_refused():
-    env = SubstEnv()
+    env = gym.make(ID)
     with pytest.raises(ResetNeeded, match="No episode has started"):
         env.step(np.zeros(4))
     last = play(env, seed=0)[2][-1]
     with pytest.raises(ResetNeeded, match="has ended"):
         env.step(np.zeros(4))
-    np.testing.assert_array_equal(env.inventory, last["inventory"])
+    np.testing.assert_array_equal(env.unwrapped.inventory, last["inventory"])
 
 
 @pytest.mark.parametrize(
@@ -254,3 +254,13 @@ def test_a_resampled_copy_keeps_the_state_and_meets_other_demand():
         assert twin.period == 1 and (twin.inventory == env.inventory).all()
     own, first, again, second = (each.step(np.zeros(4))[1] for each in [env, *twins])
     assert first == again and len({own, first, second}) == 3
+
+
+def test_it_still_works_after_its_first_calls_are_refused():
+    env = gym.make(ID)
+    with pytest.raises(InputError):
+        env.reset(options={"inventory": [1]})
+    env.reset(seed=0)
+    with pytest.raises(InputError):
+        env.step([0, np.nan, 0, 0])
+    assert [env.step(np.zeros(4))[2] for _ in range(20)][-1]
