@@ -21,7 +21,8 @@ def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]
     is_bound = first.method == "bound"
     figure = Figure(figsize=(10, 4), layout="constrained")
     profit, gap = figure.subplots(1, 2, sharex=True)
-    curve = {key: np.array([point[key] for point in agent.curve]) for key in agent.curve[0]}
+    keys = "steps", "value", "gap", "low", "high"
+    curve = {key: np.array([point[key] for point in agent.curve], float) for key in keys}
     steps = curve["steps"]
 
     profit.plot(steps, curve["value"], marker=".", label=agent.name)

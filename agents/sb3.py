@@ -110,8 +110,17 @@ class _Replaying(_Baseline):
             replay_buffer_kwargs={"handle_timeout_termination": False},
             **keys,
         )
+        size = 2 * problem.n_products
         for critic in model.critic.q_networks:
             spread_over_stock(critic[0], problem)
+            nn.init.normal_(critic[0].weight[:, -size:], std=2 / size**0.5)
+            _start_at(critic[-1], 0.0)
+
+        # An actor as fast as its critic runs off after the critic's early mistakes.
+        def slow_the_actor(optimizer: Any, *_: Any) -> None:
+            optimizer.param_groups[0]["lr"] = settings.actor_rate * self.learning_rate
+
+        model.actor.optimizer.register_step_pre_hook(slow_the_actor)
         model.critic_target.load_state_dict(model.critic.state_dict())
         self.parts = {
             "policy": model.policy,

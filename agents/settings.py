@@ -51,11 +51,13 @@ class PPOSettings(Settings):
 
 @dataclass(frozen=True)
 class ReplaySettings(Settings):
-    learning_rate: float = 2e-3
-    batch_size: int = 256
-    gradient_steps: int = 50
-    buffer_size: int = 100_000
-    tau: float = 0.05
+    activation: str = "silu"
+    learning_rate: float = 2e-2
+    actor_rate: float = 0.1
+    batch_size: int = 512
+    gradient_steps: int = 15
+    buffer_size: int = 20_000
+    tau: float = 0.2
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class SACSettings(ReplaySettings):
 
 @dataclass(frozen=True)
 class TD3Settings(ReplaySettings):
-    action_noise: float = 0.15
+    action_noise: float = 0.3
     target_noise: float = 0.02
 
 
@@ -78,7 +80,8 @@ _KINDS: dict[str, type[Settings]] = {
 AGENTS = tuple(_KINDS)
 
 _STEPS_A_ROUND = {"ppo": 2048, "sac": 1024, "td3": 1024}
-_ROUNDS = {"ppo": 360, "sac": 200, "td3": 200, "pathwise": 1000}
+_ROUNDS = {"ppo": 360, "sac": 160, "td3": 200, "pathwise": 1000}
+_SHARED_ROUNDS = 600
 
 _ALLOWED: dict[str, tuple[Any, ...]] = {
     "actions": ACTIONS,
@@ -100,6 +103,7 @@ _ALLOWED: dict[str, tuple[Any, ...]] = {
     "clip_range": (1e-3, 10),
     "log_std": (-10, 2),
     "tau": (1e-6, 1),
+    "actor_rate": (1e-6, 100),
     "action_noise": (0, 2),
     "target_noise": (0, 2),
 }
@@ -122,7 +126,9 @@ def default_settings(problem: Problem, agent: str) -> Settings:
 
 def default_steps(problem: Problem, agent: str) -> int:
     """Return an agent's budget of environment steps for a problem."""
-    return _ROUNDS[agent] * default_settings(problem, agent).episodes * problem.horizon
+    settings = default_settings(problem, agent)
+    is_shared = getattr(settings, "network", None) == "shared"
+    return (_SHARED_ROUNDS if is_shared else _ROUNDS[agent]) * settings.episodes * problem.horizon
 
 
 def checked_settings(problem: Problem, agent: str, changes: Mapping[str, Any] | None) -> Settings:

@@ -129,8 +129,10 @@ def plan_training(
     budget = -(-whole_number("steps", budget, 0, MAX_STEPS) // round_steps) * round_steps
     if file is not None:
         _same(file, "steps", budget, earlier_budget)
-    folder = None if out is None else Path(out)
-    return Plan(problem, agent, seed, chosen, budget, checked_device(device), folder, saved)
+    folder, place = None if out is None else Path(out), checked_device(device)
+    if place.type == "meta":
+        raise InputError("device = 'meta' holds no numbers. Use cpu, auto, or a GPU such as cuda.")
+    return Plan(problem, agent, seed, chosen, budget, place, folder, saved)
 
 
 def run_plan(plan: Plan, solution: Any = None, progress: bool = False) -> Agent:
