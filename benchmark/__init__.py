@@ -1,4 +1,4 @@
-"""Agents against the optimum, over problems and seeds. Running one needs the `train` extra."""
+"""Agents against the optimum, over problems and seeds. Training them needs the `train` extra."""
 
 from subst_env.benchmark.report import write_report
 from subst_env.benchmark.results import Results, load_results

@@ -11,6 +11,7 @@ from typing import Any
 from subst_env.errors import InputError, one_of, whole_number
 from subst_env.loading import ProblemLike, load_problem, scenario_names
 from subst_env.problem import Problem
+from subst_env.solvers.evaluation import MAX_EPISODES
 
 OPTIMAL, MYOPIC, BASE_STOCK, RANDOM = BASELINES = ("optimal", "myopic", "base stock", "random")
 DEFAULT_AGENTS = ("pathwise", "ppo")
@@ -91,8 +92,6 @@ def plan_jobs(
     tolerance: float | None,
 ) -> list[Job]:
     """Check a request and list its jobs: the baselines, then each seed of everything in turn."""
-    from subst_env.solvers.evaluation import MAX_EPISODES
-
     seeds = whole_number("seeds", seeds, 1, MAX_SEEDS)
     episodes = whole_number("episodes", episodes, 2, MAX_EPISODES)
     evaluation_seed = whole_number("evaluation_seed", evaluation_seed, 0)

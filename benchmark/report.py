@@ -4,6 +4,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+from subst_env.agents.records import RESULTS_FORMAT
 from subst_env.benchmark import tables
 from subst_env.benchmark.results import Results, load_results
 from subst_env.files import PathLike, write_text
@@ -33,8 +34,6 @@ def write_report(folder: PathLike) -> Results:
 
 
 def _json(results: Results) -> str:
-    from subst_env.agents.records import RESULTS_FORMAT
-
     data = {
         "format": RESULTS_FORMAT,
         "runs": results.runs,

@@ -10,6 +10,7 @@ from typing import Any
 from subst_env.benchmark.jobs import DEFAULT_AGENTS, Job, Scoring, job_title, plan_jobs
 from subst_env.benchmark.processes import Processes
 from subst_env.benchmark.store import Entry, Store
+from subst_env.benchmark.work import run_job, solve_problem
 from subst_env.errors import whole_number
 from subst_env.files import PathLike
 from subst_env.loading import ProblemLike
@@ -77,8 +78,6 @@ def run_benchmark(
 
 
 def _run(jobs: list[Job], store: Store, pool: Any, log: Callable[[str], None]) -> Iterator[Entry]:
-    from subst_env.benchmark.work import run_job, solve_problem
-
     files = {scoring: store.solution(scoring) for scoring in dict.fromkeys(j.scoring for j in jobs)}
     solving = {pool.submit(solve_problem, each): each for each in files if files[each] is None}
     unsolved: dict[Scoring, str] = {}

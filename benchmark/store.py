@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 from subst_env.benchmark.jobs import Job, Scoring, job_title
 from subst_env.errors import InputError
 from subst_env.files import PathLike, atomic_path, decode_text, read_bytes, write_text
+from subst_env.solvers import load_solution
 
 FORMAT = 1
 MARK = "benchmark.json"
@@ -63,8 +64,6 @@ class Store:
 
     def solution(self, scoring: Scoring) -> bytes | None:
         """Return the file of a problem's solution, or None if it is missing or damaged."""
-        from subst_env.solvers import load_solution
-
         try:
             load_solution(self._solution_path(scoring), scoring.problem)
         except InputError:

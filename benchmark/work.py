@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from subst_env import solvers
+from subst_env import agents, solvers
 from subst_env.benchmark.jobs import BASE_STOCK, MYOPIC, OPTIMAL, Job, Scoring
 from subst_env.benchmark.policy_map import policy_map
 
@@ -24,8 +24,6 @@ def solve_problem(scoring: Scoring) -> bytes:
 
 def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | None]:
     """Train and score. Return the result, and the agent's file unless the job is a baseline."""
-    from subst_env.agents import run_record, train
-
     started, scoring, training = time.process_time(), job.scoring, job.training
     problem, solution = scoring.problem, _solution_in(solution_file)
     policy: Any
@@ -33,12 +31,14 @@ def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | Non
         policy = _baseline(job, solution)
     else:
         agent, steps, settings = training.agent, training.steps, training.settings
-        policy = train(problem, agent, job.seed or 0, steps, settings=settings, solution=solution)
+        policy = agents.train(
+            problem, agent, job.seed or 0, steps, settings=settings, solution=solution
+        )
     score = solvers.evaluate(policy, solution, scoring.episodes, scoring.evaluation_seed)
     name = "solver" if job.policy == OPTIMAL and not solution.exact else job.policy
     has_map = training is not None and problem.n_products == 2 and solution.exact
     drawn = policy_map(policy, solution, score) if has_map else None
-    run = run_record(problem, policy, score, name)
+    run = agents.run_record(problem, policy, score, name)
     run |= {"job_seconds": time.process_time() - started, "hardware": _hardware()}
     return {"run": run, "map": drawn}, None if training is None else _file_of(policy)
 
