@@ -1,6 +1,6 @@
 """How well Stable-Baselines3's default PPO learns with the environment's encoding and with others.
 
-    python perf/encodings.py [--steps 40960] [--seeds 2] [--problems overstock season]
+    python perf/encodings.py [--steps 20480] [--seeds 1] [--problems NAME...] [--variants NAME...]
 
 Each variant changes one thing. The agent is `PPO("MlpPolicy", env)` on one environment with the
 default reward, and nothing is normalised.
@@ -126,11 +126,11 @@ class Trained(Policy):
         return Decision.of(self.problem, period, inventory, target, shares)
 
 
-def gaps(problem: Problem, steps: int, seeds: int) -> list[str]:
+def gaps(problem: Problem, variants: list[str], steps: int, seeds: int) -> list[str]:
     """Return each variant's gaps, one for each seed."""
     solution = solvers.solve(problem)
     cells = []
-    for variant in VARIANTS.values():
+    for variant in map(VARIANTS.__getitem__, variants):
         agents = (Trained(variant(encoding_of(problem)), steps, seed) for seed in range(seeds))
         cells.append(", ".join(f"{solvers.evaluate(a, solution).gap.mean:.1%}" for a in agents))
     return cells
@@ -138,13 +138,17 @@ def gaps(problem: Problem, steps: int, seeds: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--steps", type=int, default=40960)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--steps", type=int, default=20480)
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--problems", nargs="+", default=["overstock", "season"])
+    parser.add_argument("--variants", nargs="+", default=list(VARIANTS), choices=list(VARIANTS))
     options = parser.parse_args()
     torch.set_num_threads(1)
-    columns = [gaps(load_problem(name), options.steps, options.seeds) for name in options.problems]
-    print_table(["encoding", *options.problems], zip(VARIANTS, *columns, strict=True))
+    columns = [
+        gaps(load_problem(name), options.variants, options.steps, options.seeds)
+        for name in options.problems
+    ]
+    print_table(["encoding", *options.problems], zip(options.variants, *columns, strict=True))
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def train(
     elif resume:
         notice(f"{folder} holds no run to resume, so this one starts from the beginning.")
 
-    notice(f"Solving {loaded.name}. The first solve after an install also compiles the solver.")
+    notice(f"Solving {loaded.name}.")
     solution = solvers.solve(loaded)
     try:
         trained = run_plan(plan, solution, progress=True)
