@@ -24,13 +24,13 @@ def sample_periods(horizon: int, most: int) -> list[int]:
 
 
 def probe_states(problem: Problem, span: Span, density: int) -> dict[int, Floats]:
-    """Return seeded states for a sample of periods: most over the whole range, some at the start."""
+    """Return seeded states for a sample of periods: over the whole range, and at the start."""
     rng, size = np.random.default_rng(0), problem.n_products
-    ends = np.arcsinh(np.array([span.floor, span.top]) / span.unit)
+    low, high = np.arcsinh(np.array([span.floor, span.top]) / span.unit)
     probes = {}
     for period in sample_periods(problem.horizon, 8):
         count = (160 if period == 0 else 40) * density
-        probes[period] = np.sinh(rng.uniform(*ends, (count, size))) * span.unit
+        probes[period] = np.sinh(rng.uniform(low, high, (count, size))) * span.unit
     starts = rng.uniform(problem.start_low, problem.start_high, (32, size))
     probes[0] = np.vstack([probes[0], starts, problem.start_low, problem.start_high, span.top])
     return probes

@@ -49,7 +49,8 @@ class Search:
 
     def __str__(self) -> str:
         lines = [
-            f"step {number}: list {list(step.not_to_order)}, thresholds {step.thresholds.round(2)}, "
+            f"step {number}: list {list(step.not_to_order)}, "
+            + f"thresholds {step.thresholds.round(2)}, "
             + (f"overstocked {list(step.overstocked)}" if step.overstocked else "feasible")
             + f", G = {step.value:.4f}"
             for number, step in enumerate(self.steps, 1)

@@ -40,7 +40,7 @@ class Evaluation:
     ordering_regret: Estimate | None
     regret_by_period: Floats | None
     versus_solver: Estimate | None
-    """Against a bound: the policy's value minus that of the solver's policy, on the same episodes."""
+    """Against a bound: this policy's value minus the solver's policy's, on the same episodes."""
     method: str
     """One of "exact", "monte-carlo", or "bound" if regret and gap are only upper limits."""
     notice: str | None

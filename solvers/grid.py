@@ -35,12 +35,13 @@ class Span:
 
     def axes(self, points: int) -> Axes:
         """Return knots that are dense near zero and thin out in proportion to the distance."""
-        ends = np.arcsinh(np.array([self.floor, self.top + self.margin]) / self.unit)
-        return Axes(self._pinned(np.sinh(np.linspace(*ends, points, axis=1)) * self.unit[:, None]))
+        low, high = self._ends
+        places = np.linspace(low, high, points, axis=1)
+        return Axes(self._pinned(np.sinh(places) * self.unit[:, None]))
 
     def place(self, inventory: Floats) -> Floats:
         """Return where states lie among the knots of `axes`: 0 at the first and 1 at the last."""
-        low, high = np.arcsinh(np.array([self.floor, self.top + self.margin]) / self.unit)
+        low, high = self._ends
         return (np.arcsinh(inventory / self.unit) - low) / (high - low)
 
     def refined(self, axes: Axes, roughness: Floats, points: int) -> Axes:
@@ -56,6 +57,10 @@ class Span:
         even = np.linspace(0, 1, points)
         moved = np.array([np.interp(even, *pair) for pair in zip(levels, place, strict=True)])
         return Axes(self._pinned(np.sinh(moved) * self.unit[:, None]))
+
+    @property
+    def _ends(self) -> Floats:
+        return np.arcsinh(np.array([self.floor, self.top + self.margin]) / self.unit)
 
     def _pinned(self, knots: Floats) -> Floats:
         knots[:, 0], knots[:, -1] = self.floor, self.top + self.margin

@@ -46,7 +46,7 @@ def _inverse(matrix: ArrayLike) -> Floats:
     unit = np.sqrt(abs(np.diag(a)))
     if unit.min() == 0 or np.linalg.matrix_rank(a / np.outer(unit, unit)) < len(a):
         return np.full_like(a, np.nan)
-    return np.linalg.inv(a)
+    return np.asarray(np.linalg.inv(a), np.float64)
 
 
 def _square(matrix: ArrayLike) -> Floats:

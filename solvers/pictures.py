@@ -51,8 +51,8 @@ def policy_figure(solution: Solution, period: int = 0) -> Figure:
     problem, stock = solution.problem, scales_of(solution.problem).stock
     empty, shown = np.zeros(problem.n_products), min(problem.n_products, _SHOWN)
     base = solution.decide(empty, period).order_up_to
-    reach = np.maximum(np.maximum(2 * base, 3 * stock), problem.start_high)
-    reach = np.minimum(reach, solution.top)
+    near = np.minimum(np.maximum(2 * base, 4 * stock), solution.top)
+    reach = np.maximum(near, problem.start_high)
     names = [plot_text(shorten(name, 24, placeholder="") or name[:24]) for name in problem.products]
 
     figure = Figure(figsize=(5 + 3.4 * shown, 6), layout="constrained")
@@ -60,8 +60,9 @@ def policy_figure(solution: Solution, period: int = 0) -> Figure:
     figure.suptitle(
         f"The {solution.name} policy of {plot_text(problem.name)}, period {period}{part}"
     )
-    left, right = figure.subfigures(1, 2, width_ratios=[5, 3.4 * shown])
-    _draw_regions(left.subplots(), solution, period, reach, names)
+    halves = figure.add_gridspec(1, 2, width_ratios=[5, 3.4 * shown])
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    _draw_regions(left.subplots(), solution, period, near, names)
     panels = right.subplots(2, shown, sharex="col", squeeze=False)
     for j, (levels, prices) in enumerate(panels.T):
         line = np.linspace(0, reach[j], 120)

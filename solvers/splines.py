@@ -34,7 +34,7 @@ class Axes:
 
     @cached_property
     def basis(self) -> Floats:
-        """For each product and each of n + 1 cells, four cubics in the distance from its left knot."""
+        """For each product and each of n + 1 cells, four cubics measured from its left knot."""
         cells = self.points - 1
         padded = np.pad(self.knots, ((0, 0), (3, 3)), mode="edge")
         # near[i] is knot i - 3 places on from each cell's left knot, measured from that knot.
@@ -71,7 +71,9 @@ class Axes:
             x = (edges[:-1] + np.outer(0.5 + np.array([-1, 1]) / 12**0.5, np.diff(edges))).ravel()
             mass = np.tile(np.diff(edges), 2) / (2 * (high - low))
         indices, weights = self.weights(product, x)
-        return np.bincount(indices.ravel(), (weights * mass[:, None]).ravel(), self.points + 2)
+        totals = np.zeros(self.points + 2)
+        np.add.at(totals, indices, weights * mass[:, None])
+        return totals
 
     def fit_axis(self, product: int, values: Floats) -> Floats:
         """Return the coefficients that interpolate `values` along their first axis."""
@@ -93,7 +95,8 @@ class Axes:
         The product's axis comes first in `coefficients`. The result is the largest over the rest.
         """
         flat, cells = coefficients.reshape(self.points + 2, -1), self.points - 1
-        third = sum(self.basis[product, 1:-1, b, 3, None] * flat[b : b + cells] for b in range(4))
+        leading = self.basis[product, 1:-1, :, 3]
+        third = np.sum([leading[:, b, None] * flat[b : b + cells] for b in range(4)], 0)
         # The last jump is zero by construction, so its neighbour stands in for it.
         jumps = np.pad(abs(np.diff(third[:-1], axis=0)).max(1), (1, 2), mode="edge")
         return (jumps[1:] + jumps[:-1]) * np.diff(self.knots[product]) ** 3

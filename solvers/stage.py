@@ -208,7 +208,7 @@ class Stage:
     def _anneal(
         self, payoff: Payoff, lower: Floats, upper: Floats, start: Floats, precision: float
     ) -> Optimum:
-        """Solve stubborn rows again, by blurring the shortage's kinks and sharpening them slowly."""
+        """Solve stubborn rows again, blurring the shortage's kinks and then sharpening them."""
         for blur in BLURS:
             found = self._run(payoff, blurred(self, blur), lower, upper, start, precision)
             start = found.points

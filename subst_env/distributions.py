@@ -99,7 +99,10 @@ class Uniform(Distribution):
         return above, self.width * above**2 + np.maximum(-self.width - level, 0)
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-        return self.width * rng.uniform(-1, 1, shape)
+        draws = rng.random(shape)
+        draws -= 0.5
+        draws *= 2 * self.width
+        return draws
 
     def rule(self, nodes: int) -> tuple[Floats, Floats]:
         points, weights = _legendre_rule(nodes)

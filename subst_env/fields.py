@@ -113,6 +113,7 @@ class Table:
     def count(self, name: str, most: int) -> int:
         """Return a whole number from 1 to `most`."""
         value = self.get(name)
+        value = int(value) if isinstance(value, float) and value.is_integer() else value
         if isinstance(value, bool) or not isinstance(value, Integral) or not 0 < int(value) <= most:
             self.refuse(name, f"use a whole number from 1 to {most}.")
         return int(value)

@@ -24,7 +24,7 @@ def parse(data: Mapping[str, Any]) -> dict[str, Any]:
     top = Table(data)
     version = top.get("format", FORMAT)
     if is_list(version) or version != FORMAT:
-        top.refuse("format", f"this release reads format {FORMAT}. Upgrade subst-env.")
+        top.refuse("format", f"write format = {FORMAT}; for a later one, upgrade subst-env.")
     top.allow("format", "description", "products", "horizon", "discount", *_SECTIONS)
     products = _products(top)
     top.products, top.horizon = len(products), top.count("horizon", MAX_HORIZON)

@@ -21,7 +21,7 @@ MAX_PRODUCT_PERIODS = 50_000
 _POINTS = (40, 64, 112, 200, 360, 640, 1200, 2400)
 _MOST_WORK = 5e9
 """The most knots times quadrature nodes, over all products, periods and signal states."""
-_MOST_KNOTS = 5e7
+_MOST_KNOTS = 4e7
 _STREAM = 1
 
 

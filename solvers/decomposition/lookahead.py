@@ -20,7 +20,7 @@ from subst_env.solvers.stage import Stage, warn_unconverged
 
 
 def best_decision(stage: Stage, inventory: Floats, guess: Floats | None = None) -> Decision:
-    """Maximise G over y >= inventory (n, J) and feasible shares. `guess` is shares near the best."""
+    """Maximise G over y >= inventory (n, J) and feasible shares. `guess` is nearby shares."""
     problem, period = stage.problem, stage.period
     if isinstance(problem.choice, Logit) and problem.market_size[period] > 0:
         search = _LogitSearch(stage, problem.choice, inventory)

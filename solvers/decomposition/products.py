@@ -54,8 +54,8 @@ def maximise_each(
     shares: tuple[ArrayLike, ArrayLike],
     start: tuple[ArrayLike, ArrayLike],
     tilt: ArrayLike = 0.0,
-    quadratic: ArrayLike = 0.0,
-    entropy: ArrayLike = 0.0,
+    quadratic: Floats | float = 0.0,
+    entropy: Floats | float = 0.0,
 ) -> Maxima:
     """Maximise G without its revenue, plus tilt q - quadratic q^2 / 2 - entropy q ln q.
 

@@ -134,7 +134,7 @@ def relax(grid: Grid, signal: Signal, tangents: Tangents) -> tuple[Relaxation, O
     coefficients = np.zeros((periods, size, states, axes.points + 2))
     relaxation = Relaxation(grid, signal, coefficients, np.zeros((periods, states)))
     base_stock, failures = np.full((periods, states, size), -np.inf), 0
-    shares, give = np.zeros((2, periods, states, size, axes.points), np.float32)
+    shares, give = np.zeros((2, periods, states, size, axes.points))
     for t in reversed(range(periods)):
         values = np.zeros((size, axes.points, states))
         least, most = problem.market.least[t, :, None], problem.market.most[t, :, None]

@@ -11,6 +11,7 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.problem import Problem
 from subst_env.scales import scales_of
+from subst_env.shocks import demand_spread
 from subst_env.solvers.accuracy import probe_states, remaining_error, warn_if_missed, widening
 from subst_env.solvers.dp.induction import ValueFunctions, backward_induction
 from subst_env.solvers.dp.limits import MAX_PRODUCTS, affordable, refuse_oversize
@@ -45,7 +46,7 @@ def solve_exactly(
     """Return the optimal policy, to a tolerance relative to the optimal value."""
     plan = _PLANS[min(problem.n_products, MAX_PRODUCTS)]
     refuse_oversize(problem, plan.points[1])
-    tolerance = tolerance or plan.tolerance
+    tolerance = tolerance or max(plan.tolerance, 3e-4 * _has_kinks(problem))
     span = span_of(problem, plan.periods_of_stock, max_inventory)
     solution = widening(problem, span, lambda span: _refine(problem, plan, span, tolerance, bar))
     warn_if_missed(solution, tolerance, solution.failures)
@@ -56,9 +57,10 @@ def _refine(
     problem: Problem, plan: _Plan, span: Span, tolerance: float, bar: ProgressBar
 ) -> ExactSolution | Span:
     """Refine on one range. Return the solution, or a wider range if orders reach this one's top."""
-    probes, money = probe_states(problem, span, problem.n_products), scales_of(problem).money
+    probes, money = probe_states(problem, span, 4), scales_of(problem).money
     precision = float(np.clip(np.sqrt(tolerance) / 10, 1e-5, 1e-3))
     unavoidable = smoothing_error(problem) + precision**2 * money * problem.horizon / 10
+    caution = 2 if _has_kinks(problem) else 1
     axes, solution, measures = span.axes(plan.points[0]), None, []
     for level, (points, nodes) in enumerate(zip(plan.points, _NODES, strict=False)):
         bar.start(f"Solving with {points} points an axis", problem.horizon)
@@ -70,8 +72,10 @@ def _refine(
         measures.append(_measure(functions, probes, precision))
         if level:
             value, remaining = float(measures[-1][0]), remaining_error(measures)
-            error = remaining + unavoidable
-            met = error <= tolerance * max(abs(value), 0.01 * money)
+            allowed = tolerance * max(abs(value), 0.01 * money)
+            # Refining stops at the first small change, and a very small one may be luck.
+            error = max(caution * remaining + unavoidable, allowed / 2)
+            met = error <= allowed
             converged = bool(met and not failures)
             solution = ExactSolution(
                 problem, functions, span.top, value, error, converged, failures
@@ -83,6 +87,11 @@ def _refine(
             break
     assert solution is not None
     return solution
+
+
+def _has_kinks(problem: Problem) -> bool:
+    """Tell whether some product's demand is certain. The error then peaks between the probes."""
+    return not np.any(demand_spread(problem), axis=(0, 1)).all()
 
 
 def _measure(functions: ValueFunctions, probes: dict[int, Floats], precision: float) -> Floats:

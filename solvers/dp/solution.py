@@ -71,12 +71,12 @@ class ExactSolution(Solution, StagedPolicy):
 
     def state(self) -> dict[str, Any]:
         functions = self.functions
-        grid = {"knots": functions.axes.knots, "nodes": functions.nodes}
-        return (
-            grid
-            | {"coefficients": functions.coefficients}
-            | {key: getattr(self, key) for key in _PLAIN}
-        )
+        return {key: getattr(self, key) for key in _PLAIN} | {
+            "knots": functions.axes.knots,
+            "nodes": functions.nodes,
+            "coefficients": functions.coefficients,
+            "top": self.top,
+        }
 
     @classmethod
     def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
@@ -88,8 +88,8 @@ class ExactSolution(Solution, StagedPolicy):
         functions = ValueFunctions(
             problem, axes, state["nodes"], stored_array(state, "coefficients", *shape)
         )
-        plain = {key: state[key] for key in _PLAIN} | {"top": stored_array(state, "top", size)}
-        return cls(problem, functions, **plain)
+        top = stored_array(state, "top", size)
+        return cls(problem, functions, top, *(state[key] for key in _PLAIN))
 
     def __repr__(self) -> str:
         caveat = "" if self.converged else " (the tolerance was not met)"
@@ -100,4 +100,4 @@ class ExactSolution(Solution, StagedPolicy):
         )
 
 
-_PLAIN = ("top", "expected_value", "error", "converged", "failures")
+_PLAIN = ("expected_value", "error", "converged", "failures")

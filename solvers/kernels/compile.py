@@ -19,7 +19,8 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def entry(function: Callable[..., Any]) -> Any:
@@ -39,7 +40,7 @@ def cores() -> int:
 
 def run(function: Any, jobs: Sequence[Callable[[], tuple[Any, ...]]]) -> None:
     """Call an entry once for each job, in parallel. A job returns the arguments of its call."""
-    if not function.signatures:
+    if not function.overloads:
         with event.install_listener("numba:compile", _Announcer()):
             function(*jobs[0]())
         jobs = jobs[1:]

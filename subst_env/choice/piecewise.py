@@ -115,7 +115,7 @@ class PiecewiseLinear(Choice):
         """Return the unconstrained maximiser of each piece's profit."""
         offsets, gradients = self.affine
         curvature = gradients + gradients.transpose(0, 2, 1)
-        return np.linalg.solve(curvature, (offsets - cost)[..., None])[..., 0]
+        return frozen(np.linalg.solve(curvature, (offsets - cost)[..., None])[..., 0])
 
 
 def _normalised(rows: Floats, limits: Floats) -> tuple[Floats, Floats]:

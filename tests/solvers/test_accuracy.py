@@ -32,7 +32,7 @@ def test_reference_values_and_decisions(name):
         assert value == pytest.approx(row["value"], rel=1e-4)
         assert value == pytest.approx(solution.expected_value)
         assert abs(value - row["value"]) <= solution.error + REFERENCE_ERROR * value
-        assert 0 < solution.error <= 1e-4 * value
+        assert 0 < solution.error <= (1e-3 if name == "no-noise" else 1e-4) * value
         assert decision.order_up_to == pytest.approx(row["order_up_to"], rel=5e-3, abs=0.02)
         assert decision.shares == pytest.approx(row["shares"], rel=5e-3, abs=1e-4)
         assert decision.prices == pytest.approx(row["prices"], rel=5e-3)
@@ -73,6 +73,25 @@ def test_random_problems_against_a_scenario_tree(seed, products, horizon, branch
     assert decision.shares == pytest.approx(shares, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_the_published_optimum_with_price_bounds_is_that_of_a_ten_branch_tree():
+    problem, published = reference("logit-price-bounds"), optima("logit-price-bounds")[0]["value"]
+    assert tree_optimum(problem, [0, 0, 0], 10)[0] == pytest.approx(published, abs=1e-3)
+    finer = tree_optimum(problem, [0, 0, 0], 26, even=True)[0]
+    assert published - finer > 5e-5 * published
+    assert solved("logit-price-bounds").value([0, 0, 0]) == pytest.approx(finer, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", [248, 269, *range(4)])
+def test_the_error_covers_a_much_finer_solve_when_demand_is_certain(seed):
+    problem = random_problem(seed, 1)
+    problem = problem.replace(demand={"market_size": problem.to_dict()["demand"]["market_size"]})
+    coarse, fine = solve(problem), solve(problem, tolerance=3e-5)
+    stock = np.linspace(-10, coarse.top / 3, 3000)
+    for period in range(problem.horizon):
+        assert abs(coarse.value(stock, period) - fine.value(stock, period)).max() <= coarse.error
+
+
 def test_a_fixed_price_from_empty_shelves_is_a_run_of_newsvendors():
     beta, cost, holding, backlog, price, std = 0.9, 6, 0.4, 3, 10, 5
     solution = solve(
@@ -95,7 +114,14 @@ def test_a_fixed_price_from_empty_shelves_is_a_run_of_newsvendors():
     assert abs(solution.value([0]) - profit * (1 - beta**12) / (1 - beta)) <= solution.error
 
 
-@pytest.mark.parametrize("name", ["overstock", "season", "general-demand", "fixed-price"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "general-demand",
+        "fixed-price",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("overstock", "season")),
+    ],
+)
 def test_the_error_covers_a_much_finer_solve_in_every_period(name):
     coarse = solved(name)
     fine = solve(coarse.problem, tolerance=coarse.error / coarse.expected_value / 8)

@@ -55,7 +55,7 @@ def test_the_other_scenarios_leave_myopic_one_percent_behind(name):
 
 def test_both_kinds_of_price_bound_bind_in_trio():
     solution = solved("trio")
-    prices = solution.decide([[0, 0, 0], [220, 0, 0]]).prices
+    prices = np.array([solution.decide([220, 0, 0], period).prices for period in (0, 11)])
     assert np.isclose(prices, solution.problem.market.high[0]).any()
     assert np.isclose(prices, solution.problem.market.low[0]).any()
 

@@ -50,7 +50,7 @@ def changed(changes):
         ),
         ({"costs.salvage": 30}, ["costs.salvage = 30", "unbounded", "period 19", "Lower"]),
         ({"start": {"low": 5, "high": 1}}, ["start.low = 5", "swap"]),
-        ({"format": 2}, ["format = 2", "Upgrade"]),
+        ({"format": 2}, ["format = 2", "upgrade"]),
     ],
 )
 def test_a_refusal_names_the_key_the_value_and_the_remedy(changes, words):

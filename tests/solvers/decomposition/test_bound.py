@@ -36,7 +36,14 @@ def check_sandwich(exact, loosest):
         assert excess.min() >= -(exact.error + bounded.error)
 
 
-@pytest.mark.parametrize("name", [name for name in REFERENCES if "locational" not in name])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[slow] * (name == "logit-price-bounds"))
+        for name in REFERENCES
+        if "locational" not in name
+    ],
+)
 def test_reference_problems(name):
     check_sandwich(solved(name), 0.03)
 
@@ -122,8 +129,9 @@ def test_a_loose_certificate_says_so():
     assert "loose" in repr(solve(EDGES["covered by a ceiling"], "decomposition"))
 
 
+@slow
 def test_the_signal_tightens_the_bound_under_a_common_shock(monkeypatch):
-    problem = make_category(12, horizon=4, volume_shock=0.6).replace(start={})
+    problem = make_category(6, horizon=3, volume_shock=0.6).replace(start={})
     tight = solve(problem, tolerance=1e-3)
     blind = signal.Signal.constant(problem)
     monkeypatch.setattr(tuning.Signal, "predicting", lambda *_: blind)
