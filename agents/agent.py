@@ -7,7 +7,7 @@ with, so the agent makes the same decisions even if the environment's encoding i
 import copy
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -99,7 +99,7 @@ def build_network(problem: Problem, settings: Settings) -> nn.Module:
     if getattr(settings, "network", "dense") == "shared":
         return SharedNetwork(problem, *shape)
     layers = dense(encoding_of(problem).observation_size, 2 * problem.n_products, *shape)
-    spread_over_stock(layers[0], problem)
+    spread_over_stock(cast(nn.Linear, layers[0]), problem)
     return layers if isinstance(settings, PPOSettings) else layers.append(nn.Tanh())
 
 

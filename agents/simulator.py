@@ -65,7 +65,8 @@ class Simulator:
         """Draw the starts (n, J), customers (n, T) and noise (n, T, J) of `count` episodes."""
         rng = np.random.default_rng(seed)
         drawn = draw_episodes(self.problem, rng, whole_number("count", count, 1))
-        return Episodes(*map(self._tensor, vars(drawn).values()))
+        parts: list[Array] = [self._tensor(part) for part in vars(drawn).values()]
+        return Episodes(*parts)
 
     def observe(self, inventory: Array, period: int) -> Tensor:
         """Return the observations of states (..., J)."""

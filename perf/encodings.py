@@ -1,9 +1,10 @@
 """How well Stable-Baselines3's default PPO learns with the environment's encoding and with others.
 
     python perf/encodings.py [--steps 20480] [--seeds 1] [--problems NAME...] [--variants NAME...]
+                             [--reward shaped]
 
 Each variant changes one thing. The agent is `PPO("MlpPolicy", env)` on one environment with the
-default reward, and nothing is normalised.
+default reward unless another is given, and nothing is normalised.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from stable_baselines3 import PPO
 from subst_env import Decision, Problem, load_problem, solvers
 from subst_env.arrays import Array, Floats, Period
 from subst_env.cli.printing import print_table
-from subst_env.economics import reward_of, transition
+from subst_env.economics import REWARDS, reward_of, transition
 from subst_env.encoding import Encoding, Stretch, encoding_of, stretch
 from subst_env.shocks import draw_episodes
 from subst_env.solvers.policy import Policy
@@ -86,10 +87,10 @@ VARIANTS: dict[str, Callable[[Encoding], Encoding]] = {
 
 
 class VariantEnv(gym.Env):
-    """The environment's dynamics and default reward behind any encoding."""
+    """The environment's dynamics and rewards behind any encoding."""
 
-    def __init__(self, encoding: Encoding) -> None:
-        self.encoding, self.problem = encoding, encoding.problem
+    def __init__(self, encoding: Encoding, reward: str) -> None:
+        self.encoding, self.problem, self.reward = encoding, encoding.problem, reward
         shape = encoding.observe(self.problem.start_low, 0).shape
         self.observation_space = gym.spaces.Box(-100, 100, shape)
         self.action_space = gym.spaces.Box(-1, 1, (2 * self.problem.n_products,))
@@ -106,7 +107,7 @@ class VariantEnv(gym.Env):
         shocks = self.episode.volume[0, t], self.episode.noise[0, t]
         outcome = transition(self.problem, t, before, *decision, *shocks)
         self.inventory, self.period = outcome.inventory, t + 1
-        reward = float(reward_of(self.problem, t, before, outcome))
+        reward = float(reward_of(self.problem, t, before, outcome, self.reward))
         done = self.period == self.problem.horizon
         return self.encoding.observe(self.inventory, self.period), reward, done, False, {}
 
@@ -114,9 +115,9 @@ class VariantEnv(gym.Env):
 class Trained(Policy):
     """Default PPO, trained behind an encoding."""
 
-    def __init__(self, encoding: Encoding, steps: int, seed: int) -> None:
+    def __init__(self, encoding: Encoding, reward: str, steps: int, seed: int) -> None:
         self.encoding, self.problem = encoding, encoding.problem
-        model = PPO("MlpPolicy", VariantEnv(encoding), seed=seed, device="cpu")
+        model = PPO("MlpPolicy", VariantEnv(encoding, reward), seed=seed, device="cpu")
         self.network = model.learn(steps).policy
 
     def decide_batch(self, inventory: Floats, period: int) -> Decision:
@@ -126,12 +127,13 @@ class Trained(Policy):
         return Decision.of(self.problem, period, inventory, target, shares)
 
 
-def gaps(problem: Problem, variants: list[str], steps: int, seeds: int) -> list[str]:
+def gaps(problem: Problem, options: argparse.Namespace) -> list[str]:
     """Return each variant's gaps, one for each seed."""
     solution = solvers.solve(problem)
     cells = []
-    for variant in map(VARIANTS.__getitem__, variants):
-        agents = (Trained(variant(encoding_of(problem)), steps, seed) for seed in range(seeds))
+    for variant in map(VARIANTS.__getitem__, options.variants):
+        setup = variant(encoding_of(problem)), options.reward, options.steps
+        agents = (Trained(*setup, seed) for seed in range(options.seeds))
         cells.append(", ".join(f"{solvers.evaluate(a, solution).gap.mean:.1%}" for a in agents))
     return cells
 
@@ -142,12 +144,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--problems", nargs="+", default=["overstock", "season"])
     parser.add_argument("--variants", nargs="+", default=list(VARIANTS), choices=list(VARIANTS))
+    parser.add_argument("--reward", default="cash", choices=REWARDS)
     options = parser.parse_args()
     torch.set_num_threads(1)
-    columns = [
-        gaps(load_problem(name), options.variants, options.steps, options.seeds)
-        for name in options.problems
-    ]
+    columns = [gaps(load_problem(name), options) for name in options.problems]
     print_table(["encoding", *options.problems], zip(options.variants, *columns, strict=True))
 
 
