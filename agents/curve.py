@@ -43,7 +43,7 @@ def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]
         gap.yaxis.set_minor_formatter(percent)
     profit.ticklabel_format(axis="y", useOffset=False)
     _label(profit, "expected discounted profit")
-    _label(gap, f"gap to the {best}, with its 95% interval")
+    _label(gap, "gap, at most (95% interval)" if is_bound else "gap (95% interval)")
     figure.legend(loc="outside lower center", ncols=len(baselines) + 2, frameon=False)
     figure.suptitle(plot_text(f"{agent.name} on {agent.problem.name}, seed {agent.seed}"))
     with atomic_path(path, overwrite=True) as scratch:
