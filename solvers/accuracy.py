@@ -66,8 +66,7 @@ def warn_if_missed(solution: Solution, tolerance: float, failures: int = 0) -> N
         warnings.warn(
             f"The tolerance of {tolerance:g} was not met for {solution.problem.name!r}: the value "
             f"is {solution.expected_value:.8g} with an error of {solution.error:.2g}, on the "
-            f"finest grid allowed.{failed} Ask for a larger tolerance, or a smaller range of "
-            "inventory.",
+            f"finest grid allowed.{failed} Accept that error, or ask for a larger tolerance.",
             AccuracyWarning,
             stacklevel=4,
         )

@@ -11,7 +11,8 @@ from subst_env.decision import Decision
 from subst_env.encoding import decode_action, encode_observation, encoding_of
 from subst_env.errors import InputError
 from subst_env.problem import Problem
-from subst_env.solvers.policy import Policy
+from subst_env.solvers.baselines import base_stock, myopic
+from subst_env.solvers.policy import Policy, random_policy
 
 
 class ObservationPolicy(Policy):
@@ -50,6 +51,8 @@ def as_policy(
             f"A {type(agent).__name__} is not a policy. Pass one of subst-env's, a model with "
             "predict(observation), or a function of the observation."
         )
+    if agent in (myopic, base_stock, random_policy):
+        raise InputError(f"{agent.__name__} makes a policy. Call it: {agent.__name__}(problem).")
     if batched:
         return ObservationPolicy(problem, lambda rows: _action(agent(rows)), actions)
     return ObservationPolicy(problem, lambda rows: [_action(agent(row)) for row in rows], actions)

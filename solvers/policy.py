@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.decision import Decision, checked_inventory, checked_rows
+from subst_env.decision import Decision, checked_inventory
 from subst_env.encoding import decode_observation, encoding_of
-from subst_env.errors import InputError, whole_number
+from subst_env.errors import whole_number
 from subst_env.loading import ProblemLike, load_problem
 from subst_env.problem import Problem
 
@@ -73,26 +73,3 @@ class RandomPolicy(Policy):
 def random_policy(problem: ProblemLike, seed: int = 0) -> Policy:
     """Return the policy that acts uniformly at random."""
     return RandomPolicy(load_problem(problem), seed)
-
-
-def checked_decision(
-    problem: Problem, period: int, inventory: Floats, decision: Decision
-) -> Decision:
-    """Return a decision for states (n, J) as a batch, or raise `InputError` if it is infeasible."""
-    size, meaning = problem.n_products, "one number per product"
-    levels = np.atleast_2d(checked_rows("order_up_to", decision.order_up_to, size, meaning))
-    shares = np.atleast_2d(checked_rows("shares", decision.shares, size, meaning))
-    if not levels.shape == shares.shape == inventory.shape:
-        raise InputError(f"There are {len(levels)} decisions for {len(inventory)} states.")
-    if not np.isfinite(levels).all() or (levels < inventory - 1e-9 * abs(inventory)).any():
-        raise InputError("A decision orders a negative or infinite amount. Order up to y >= x.")
-    inside = (shares >= 0).all() and (shares.sum(1) <= 1 + 1e-9).all()
-    if (
-        not inside
-        or (abs(problem.choice.confine(shares, problem.market[period]) - shares) > 1e-6).any()
-    ):
-        raise InputError(
-            f"A decision's shares are infeasible in period {period}. They must be at least 0, sum "
-            "to at most 1 and have prices within the bounds."
-        )
-    return Decision.of(problem, period, inventory, levels, shares)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.decision import Decision
+from subst_env.decision import Decision, checked_decision
 from subst_env.economics import reward_of, transition
 from subst_env.problem import Problem
 from subst_env.shocks import Episodes, draw_episodes
-from subst_env.solvers.policy import Policy, checked_decision
+from subst_env.solvers.policy import Policy
 
 _BATCH_SHOCKS = 4_000_000
 

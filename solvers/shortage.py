@@ -59,7 +59,9 @@ def smoothing_error(problem: Problem) -> float:
     """Bound the value lost to `SMOOTHING` and to the tables, over the whole horizon."""
     by_share, flat = demand_spread(problem)
     spread = scales_of(problem).stock + flat + by_share * scales_of(problem).share
-    costs = ((problem.holding + problem.backlog) * spread).sum(1)
+    # The dearer a shortage, the rarer the best order makes it.
+    felt = np.minimum(problem.backlog, 10 * (problem.holding + problem.purchase))
+    costs = ((problem.holding + felt) * spread).sum(1)
     return float(SMOOTHING / 2 * problem.discount ** np.arange(problem.horizon) @ costs)
 
 

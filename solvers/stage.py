@@ -189,7 +189,7 @@ class Stage:
             linear[:, 1] += weight * piece.linear
             curved = np.ascontiguousarray(weight * piece.quadratic), weight * piece.entropy
             limits = np.array(piece.rows, order="C"), np.array(piece.limits)
-            barrier = bool(piece.entropy.any())
+            barrier = bool(curved[1].any())
             payoff = Payoff(linear, *curved, barrier, True, *limits, units_of(problem))
             shares = scales_of(problem).usual_shares[period] if barrier else piece.inside
             shares = np.maximum(shares, 1e-30 * barrier)

@@ -27,12 +27,21 @@ class Decision:
 
     @classmethod
     def of(
-        cls, problem: Problem, period: Period, inventory: Floats, target: Floats, shares: Floats
+        cls,
+        problem: Problem,
+        period: Period,
+        inventory: ArrayLike,
+        target: ArrayLike,
+        shares: ArrayLike,
     ) -> "Decision":
-        """Complete a decision from feasible shares and a stock target, which may be below stock."""
-        order_up_to = np.maximum(target, inventory)
+        """Complete a decision from feasible shares and a stock target, which may be below stock.
+
+        Nothing is checked here; `evaluate`, `regret` and `encode_action` refuse infeasible ones.
+        """
+        inventory, shares = np.asarray(inventory, np.float64), np.asarray(shares, np.float64)
+        order_up_to = np.maximum(np.asarray(target, np.float64), inventory)
         prices = prices_of(problem, period, shares)
-        return cls(order_up_to, order_up_to - inventory, shares, prices, target <= inventory)
+        return cls(order_up_to, order_up_to - inventory, shares, prices, order_up_to <= inventory)
 
     def __getitem__(self, rows: Any) -> "Decision":
         return Decision(*(values[rows] for values in vars(self).values()))
@@ -62,3 +71,36 @@ def checked_inventory(problem: Problem, inventory: ArrayLike) -> Floats:
     if (np.abs(array) > LARGEST).any():
         raise InputError(f"inventory is too large. Give finite numbers of at most {LARGEST:g}.")
     return array
+
+
+def checked_decision(
+    problem: Problem, period: int, inventory: Floats | None, decision: Decision
+) -> Decision:
+    """Return a decision as a batch, or raise `InputError` if it is infeasible in these states.
+
+    With no states (n, J) given, they are the ones that the decision implies.
+    """
+    if not isinstance(decision, Decision):
+        raise InputError(
+            f"A {type(decision).__name__} is not a decision. Build one with "
+            "Decision.of(problem, period, inventory, order_up_to, shares)."
+        )
+    size, meaning = problem.n_products, "one number per product"
+    levels = np.atleast_2d(checked_rows("order_up_to", decision.order_up_to, size, meaning))
+    shares = np.atleast_2d(checked_rows("shares", decision.shares, size, meaning))
+    if inventory is None:
+        inventory = levels - checked_rows("order", decision.order, size, meaning)
+    if not levels.shape == shares.shape == inventory.shape:
+        raise InputError(f"There are {len(levels)} decisions for {len(inventory)} states.")
+    if not np.isfinite(levels).all() or (levels < inventory - 1e-9 * abs(inventory)).any():
+        raise InputError("A decision orders a negative or infinite amount. Order up to y >= x.")
+    inside = (shares >= 0).all() and (shares.sum(1) <= 1 + 1e-9).all()
+    if (
+        not inside
+        or (abs(problem.choice.confine(shares, problem.market[period]) - shares) > 1e-6).any()
+    ):
+        raise InputError(
+            f"A decision's shares are infeasible in period {period}. They must be at least 0, sum "
+            "to at most 1 and have prices within the bounds."
+        )
+    return Decision.of(problem, period, inventory, levels, shares)

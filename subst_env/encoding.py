@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Array, Floats, Period, frozen, like, namespace, total
-from subst_env.decision import Decision, checked_inventory, checked_rows
+from subst_env.decision import Decision, checked_decision, checked_inventory, checked_rows
 from subst_env.errors import InputError, one_of, whole_number
 from subst_env.loading import ProblemLike, load_problem
 from subst_env.problem import Problem
@@ -200,6 +200,7 @@ def encode_action(
     """Return the action for a decision, or for a batch of them."""
     problem = load_problem(problem)
     period = whole_number("period", period, 0, problem.horizon - 1)
+    checked_decision(problem, period, None, decision)
     return encoding_of(problem, actions).encode(decision, period)
 
 

@@ -127,7 +127,8 @@ def _market(table: Table, choice: Choice) -> Market:
                     "prices",
                     {"min": compact(bounds[0]), "max": compact(bounds[1])},
                     f"no shares satisfy these price bounds in period {period}: shares cannot be "
-                    "negative or exceed the market. Lower prices.min or raise prices.max.",
+                    "negative or exceed the market, and logit must leave a billionth of it "
+                    "outside. Lower prices.min or raise prices.max.",
                 )
             markets[key] = market
         periods.append(vars(markets[key]).values())

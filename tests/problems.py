@@ -121,6 +121,16 @@ def edge_problems():
         },
         "no customers": {"demand": {"market_size": 0}},
         "tiny share": {"choice": {"model": "logit", "quality": [13.2, -20]}},
+        "priced out": {
+            "prices": {"min": [45, 0]},
+            "demand": {"market_size": 100, "noise": additive},
+        },
+        "sold only from stock": {"costs": costs | {"purchase": [90, 10], "salvage": 0}},
+        "empty period, fixed prices": {
+            "prices": {"min": 13, "max": 13},
+            "demand": {"market_size": {"by_period": [100, 80, 0]}, "noise": noise},
+        },
+        "dear backlog": {"costs": costs | {"backlog": 1e5}},
         "nothing sells": {"choice": {"model": "logit", "quality": [-3, -5]}},
         "nearly covered": {"choice": {"model": "logit", "quality": [60, 59]}},
         "covered by a ceiling": {

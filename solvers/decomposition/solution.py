@@ -120,7 +120,8 @@ class BoundedSolution(Solution):
         if self.certified_gap.mean > _LOOSE:
             lines.append(
                 "This certificate is loose: the policy may be much nearer the optimum. Few "
-                "products, correlated noise and price bounds that bind all widen it."
+                "products, a wide range of starts, correlated noise and binding price bounds all "
+                "widen it."
             )
         return "\n".join(lines)
 

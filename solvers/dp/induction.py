@@ -1,6 +1,8 @@
 """Backward induction on one grid: V_t(x) = max over y >= x and q of G_t(y, q).
 
-V_t is stored as its slope in deep backlog times x, plus a tensor-product cubic spline.
+V_t is stored as its slope in deep backlog times x, plus a tensor-product cubic spline. In a
+period with no customers V_t also has a kink at zero stock, which is kept out of the spline and
+integrated exactly, as one more holding cost of the period before.
 """
 
 from collections.abc import Callable
@@ -11,7 +13,7 @@ import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.problem import Problem
-from subst_env.scales import stock_slopes
+from subst_env.scales import scales_of, stock_slopes
 from subst_env.solvers.accuracy import sample_periods
 from subst_env.solvers.grid import below_all_demand
 from subst_env.solvers.kernels.layout import Future
@@ -31,6 +33,8 @@ class ValueFunctions:
     """The number of quadrature points for each shock."""
     coefficients: Floats
     """(T, n + 2, ..., n + 2)."""
+    kinks: Floats
+    """(T + 1, J): how much the slope of V_t drops at zero stock."""
     _stages: dict[int, Stage] = field(default_factory=dict, repr=False)
 
     @cached_property
@@ -52,11 +56,13 @@ class ValueFunctions:
                 future = Future(
                     problem.discount * weights, np.zeros(len(weights), np.int64), nodes, *spline
                 )
+            shortage, kinks = shortage_of(problem, period, 3 * self.nodes), self.kinks[period + 1]
+            shortage.terms[:, 0] += problem.discount * kinks
             self._stages[period] = Stage(
                 problem,
                 period,
-                problem.next_purchase[period] + self.slopes[period + 1],
-                shortage_of(problem, period, 3 * self.nodes),
+                problem.next_purchase[period] + self.slopes[period + 1] - kinks,
+                shortage,
                 future,
                 below_all_demand(problem),
                 self.axes.knots[:, -1],
@@ -96,14 +102,27 @@ def backward_induction(
     """Return the value functions, the highest level ordered up to, and the number of failures."""
     size, points = axes.knots.shape
     states = np.stack(np.meshgrid(*axes.knots, indexing="ij"), -1).reshape(-1, size)
-    values = ValueFunctions(problem, axes, nodes, np.empty((problem.horizon, *[points + 2] * size)))
+    coefficients = np.empty((problem.horizon, *[points + 2] * size))
+    values = ValueFunctions(
+        problem, axes, nodes, coefficients, np.zeros((problem.horizon + 1, size))
+    )
     highest, failures = np.zeros(size), 0
     for period in reversed(range(problem.horizon)):
         stage = values.stage(period)
         found = stage.maximise(states, stage.ceiling, precision=precision, grid=points)
         spline_part = found.value - states @ values.slopes[period]
+        if period > 0 and problem.market_size[period] == 0:
+            values.kinks[period] = _kinks(stage)
+            spline_part += states.clip(min=0) @ values.kinks[period]
         values.coefficients[period] = axes.fit(spline_part.reshape([points] * size))
         highest = np.maximum(highest, np.where(found.levels > states, found.levels, 0).max(0))
         failures += int((~found.converged).sum())
         advance()
     return values, highest, failures
+
+
+def _kinks(stage: Stage) -> Floats:
+    """Return the drop in the slope of V_t across zero, along each axis."""
+    nudges = np.diag(1e-4 * scales_of(stage.problem).stock)
+    below, above = (np.diag(stage.maximise(x, stage.ceiling).slopes) for x in (-nudges, nudges))
+    return np.maximum(below - above, 0)

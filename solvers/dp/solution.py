@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
-from subst_env.decision import Decision, checked_inventory
+from subst_env.decision import Decision, checked_decision, checked_inventory
 from subst_env.errors import whole_number
 from subst_env.problem import Problem
 from subst_env.shocks import Episodes
 from subst_env.solvers.algorithms import StagedPolicy
 from subst_env.solvers.dp.induction import ValueFunctions
 from subst_env.solvers.estimate import money
-from subst_env.solvers.policy import checked_decision
 from subst_env.solvers.solution import Solution, stored_array
 from subst_env.solvers.splines import Axes
 from subst_env.solvers.stage import Stage
@@ -75,6 +74,7 @@ class ExactSolution(Solution, StagedPolicy):
             "knots": functions.axes.knots,
             "nodes": functions.nodes,
             "coefficients": functions.coefficients,
+            "kinks": functions.kinks,
             "top": self.top,
         }
 
@@ -85,9 +85,9 @@ class ExactSolution(Solution, StagedPolicy):
         shape = problem.horizon, *[axes.points + 2] * size
         if state["nodes"] not in range(2, 200):
             raise ValueError("the number of quadrature nodes is out of range")
-        functions = ValueFunctions(
-            problem, axes, state["nodes"], stored_array(state, "coefficients", *shape)
-        )
+        coefficients = stored_array(state, "coefficients", *shape)
+        kinks = stored_array(state, "kinks", problem.horizon + 1, size)
+        functions = ValueFunctions(problem, axes, state["nodes"], coefficients, kinks)
         top = stored_array(state, "top", size)
         return cls(problem, functions, top, *(state[key] for key in _PLAIN))
 

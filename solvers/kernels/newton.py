@@ -42,14 +42,20 @@ def prepare_step(
         vectors[STEP, i] = 0.0
         vectors[LOW, i], vectors[HIGH, i] = lower[i] - point[i], upper[i] - point[i]
         if is_share and payoff.barrier:
-            least = -(1 - KEPT) * point[i] if point[i] > SMALLEST_SHARE else 0.0
-            vectors[LOW, i] = max(vectors[LOW, i], least)
+            vectors[LOW, i] = max(vectors[LOW, i], -(1 - KEPT) * point[i])
+            # A tiny share need not fall further, but must be free to: a price floor may demand it.
+            if point[i] <= SMALLEST_SHARE and slope < 0:
+                slope = vectors[GRADIENT, i] = 0.0
         pressed = (vectors[LOW, i] >= 0 and slope <= 0) or (vectors[HIGH, i] <= 0 and slope >= 0)
         if lower[i] >= upper[i] or (pressed and not (is_share and payoff.coupled)):
             continue
         unit, money = payoff.units[j, 1 if is_share else 0], payoff.units[j, 2]
-        floor = abs(slope) / (unit * (1e3 if is_share else radius)) + 1e-10 * money / unit**2
-        work.hessian[i, i] = max(abs(work.hessian[i, i]), floor)
+        bend = max(abs(work.hessian[i, i]), 1e-10 * money / unit**2)
+        if is_share:  # G can be flat along a line of (y, q) though it is curved in each alone
+            by_level = abs(vectors[GRADIENT, j]) * payoff.units[j, 0]
+            work.hessian[i, i] = bend + 1e-4 * (abs(slope) * unit + by_level) / unit**2
+        else:
+            work.hessian[i, i] = max(bend, abs(slope) / (unit * radius))
         work.indices[FREE, count] = i
         count += 1
     return count
@@ -66,6 +72,15 @@ def residual(payoff: Payoff, work: Work, count: int) -> float:
         unit = payoff.units[i - size, 1] if i >= size else payoff.units[i, 0]
         largest = max(largest, abs(change) * unit)
     return largest
+
+
+@kernel
+def growing(payoff: Payoff, point: Floats, step: Floats) -> bool:
+    """Tell whether a share is about to multiply. A tiny one gains little at first."""
+    size, found = len(payoff.entropy), False
+    for i in range(size, 2 * size):
+        found |= payoff.entropy[i - size] > 0 and step[i] > 0.5 * point[i] > 0
+    return found
 
 
 @kernel
@@ -119,7 +134,7 @@ def maximise(
             rise += gradient[i] * step[i]
         gained = found >= value + 1e-4 * length * slope - 1e-13 * (abs(value) + 1e3 * money)
         settled = gained and rise >= -0.5 * slope and (tries == 0 or rise <= 0.5 * slope)
-        if not settled and tries < 60:
+        if not (settled or (gained and slope <= 1e-15 * money)) and tries < 60:
             if gained and rise > 0:
                 low = (length, found, rise)
             else:
@@ -139,7 +154,8 @@ def maximise(
         for i in range(variables):
             slope += gradient[i] * step[i]
         left = residual(payoff, work, count) / money
-        if slope <= precision**2 * money and (left <= precision or slope <= 1e-15 * money):
+        flat = slope <= precision**2 * money and (left <= precision or slope <= 1e-15 * money)
+        if flat and not growing(payoff, point, step):
             finish(work, point, lower, upper)
             return value + max(slope, 0.0) / 2, True
         if steps >= MAX_STEPS:

@@ -92,6 +92,49 @@ def test_the_error_covers_a_much_finer_solve_when_demand_is_certain(seed):
         assert abs(coarse.value(stock, period) - fine.value(stock, period)).max() <= coarse.error
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"prices": {"min": [floor, 0]}} for floor in (40, 45, 60, 100, 999)),
+        *({"choice": {"model": "logit", "quality": [quality, 13]}} for quality in (-20, -90)),
+    ],
+)
+def test_a_product_that_cannot_sell_leaves_the_other_as_if_alone(change):
+    base = load_problem("paper").replace(horizon=2, choice={"model": "logit", "quality": 13})
+    pair = solve(base.replace(**change), max_inventory=200)
+    alone = solve(base.replace(products=1, choice={"model": "logit", "quality": 13}))
+    for stock in (0, 170):
+        assert abs(pair.value([0, stock]) - alone.value([stock])) <= pair.error + alone.error
+        assert pair.decide([0, stock]).prices[1] == pytest.approx(
+            alone.decide([stock]).prices[0], 1e-3
+        )
+
+
+def test_stock_too_dear_to_buy_is_still_sold():
+    costs = {"purchase": 90, "holding": 0, "backlog": 200, "salvage": 0}
+    choice, demand = {"model": "logit", "quality": 13}, {"market_size": 100}
+    problem = load_problem("paper").replace(products=1, horizon=1, choice=choice, costs=costs)
+    value = solve(problem.replace(demand=demand, start={"inventory": 50})).expected_value
+    assert value == pytest.approx(0.95 * 13 * 50, rel=1e-5)
+
+
+def test_an_empty_last_period_is_only_other_final_costs():
+    """Its leftovers are held and salvaged, and its backlog is bought."""
+    demand = {"volume": {"distribution": "normal", "std": 0.3}}
+    costs = {"purchase": 10, "holding": 0.5, "backlog": 4.5, "salvage": 6}
+    base = load_problem("paper").replace(start={"inventory": [50, -5]})
+    longer = solve(
+        base.replace(
+            horizon=2, costs=costs, demand=demand | {"market_size": {"by_period": [100, 0]}}
+        )
+    )
+    ends = {"holding": 0.5 + 0.95 * (0.5 - 0.95 * 6 + 10), "salvage": 10}
+    shorter = solve(
+        base.replace(horizon=1, costs=costs | ends, demand=demand | {"market_size": 100})
+    )
+    assert longer.expected_value == pytest.approx(shorter.expected_value, rel=1e-6)
+
+
 def test_a_fixed_price_from_empty_shelves_is_a_run_of_newsvendors():
     beta, cost, holding, backlog, price, std = 0.9, 6, 0.4, 3, 10, 5
     solution = solve(

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from subst_env import Decision, InputError, encode_observation
+from subst_env import Decision, InputError, encode_action, encode_observation
 from subst_env.solvers import Policy, base_stock, evaluate, myopic, random_policy
 from tests.problems import solved
 
@@ -55,7 +55,7 @@ def test_the_other_scenarios_leave_myopic_one_percent_behind(name):
 
 def test_both_kinds_of_price_bound_bind_in_trio():
     solution = solved("trio")
-    prices = np.array([solution.decide([220, 0, 0], period).prices for period in (0, 11)])
+    prices = solution.decide([[0, 0, 0], [220, 220, 220]], period=9).prices
     assert np.isclose(prices, solution.problem.market.high[0]).any()
     assert np.isclose(prices, solution.problem.market.low[0]).any()
 
@@ -127,6 +127,7 @@ def test_the_optimal_policy_loses_nothing_through_float32_actions():
     [
         (myopic("paper"), "another problem"),
         ("myopic", "not a policy"),
+        (myopic, "Call it"),
         (lambda observation: [np.nan] * 4, "NaN"),
         (lambda observation: [0, 0], "shape"),
     ],
@@ -134,3 +135,16 @@ def test_the_optimal_policy_loses_nothing_through_float32_actions():
 def test_policies_that_do_not_fit_are_refused(policy, message):
     with pytest.raises(InputError, match=message):
         evaluate(policy, solved("logit-proportional"), 5)
+
+
+@pytest.mark.parametrize("shares", [[0.7, 0.7], [-0.1, 0.3]])
+def test_infeasible_decisions_are_refused(shares):
+    solution = solved("logit-proportional")
+    decision = Decision.of(solution.problem, 0, [0, 50], [40, 40], shares)
+    assert decision.not_to_order.tolist() == [False, True]
+    with pytest.raises(InputError, match="infeasible"):
+        solution.regret([0, 50], decision)
+    with pytest.raises(InputError, match="infeasible"):
+        encode_action(solution.problem, decision)
+    with pytest.raises(InputError, match="not a decision"):
+        solution.regret([0, 50], ([40, 50], shares))
