@@ -84,8 +84,8 @@ def problem_figure(
     split = [row for row in rows if row.regret_by_period and row.median_gap > FLOOR]
     _curves(_axes(figure, 0.85, 0.55, 3.5 if split else 10.9, 2.75), rows, runs, styles)
     if split:
-        _by_period(_axes(figure, 5.2, 0.55, 3.0, 2.75), split, styles)
-        _by_cause(_axes(figure, 9.75, 0.55, 2.05, 2.75), split)
+        _by_period(_axes(figure, 5.1, 0.55, 2.9, 2.75), split, styles)
+        _by_cause(_axes(figure, 10.1, 0.55, 1.65, 2.75), split)
     _legend(figure, {row.policy: styles[row.policy] | {"marker": ""} for row in rows}, columns)
     return figure
 
@@ -175,9 +175,8 @@ def _by_cause(axes: Axes, rows: Sequence[Row]) -> None:
     pricing, y = parts[:, 0] / parts.sum(1), range(len(rows))
     axes.barh(y, pricing, 0.7, color="#35495e")
     axes.barh(y, 1 - pricing, 0.7, pricing, color="#c5d0db")
-    names = [":".join(part.split("=")[-1] for part in row.policy.split(":")) for row in rows]
-    axes.set_yticks(y, [_short(name, 20) for name in names])
-    axes.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="pricing (dark), ordering (light)")
+    axes.set_yticks(y, [_short(row.policy) for row in rows])
+    axes.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="pricing's share")
     axes.set_xticks([0, 0.5, 1], ["0%", "50%", "100%"])
     axes.set_title("Regret by cause", loc="left", fontsize=10)
 

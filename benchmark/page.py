@@ -10,8 +10,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from subst_env.benchmark import figures, tables
+from subst_env.benchmark.jobs import OPTIMAL
 from subst_env.benchmark.results import Results
-from subst_env.benchmark.summary import Run, by_cell
+from subst_env.benchmark.summary import Row, Run, by_cell
 from subst_env.benchmark.tables import Table
 
 _HEAD = """<!doctype html>
@@ -30,6 +31,10 @@ _FLOOR = f"{100 * figures.FLOOR:g}%"
 _BOUND = (
     "Where the optimum is out of reach, the gap is measured against an upper bound on it, so the "
     "true gap is at most the one shown. The solver's row shows how loose that can be."
+)
+_WITHIN_ERROR = (
+    "The regret is below the solver's stated error, which the interval leaves out. To check its "
+    "digits, run with a smaller tolerance."
 )
 _METHOD = (
     "Regret is the optimal value minus the policy's, in money discounted to the first period. "
@@ -101,6 +106,8 @@ def _problem(results: Results, name: str, styles: dict[str, dict[str, Any]]) -> 
     for notice, policies in notices.items():
         if notice:
             yield _tag("p", f"{', '.join(policies)}: {notice}", 'class="note"')
+    if close := [row.policy for row in rows if _is_within_error(row)]:
+        yield _tag("p", f"{', '.join(close)}: {_WITHIN_ERROR}", 'class="note"')
     if any(row.policy in styles for row in rows):
         yield _image(figures.problem_figure(rows, runs, styles), f"Learning and regret on {name}")
     mapped = by_cell(run for run in runs if (name, run["policy"], run["seed"]) in results.maps)
@@ -109,6 +116,10 @@ def _problem(results: Results, name: str, styles: dict[str, dict[str, Any]]) -> 
         title = f"{policy} (seed {seed}) beside the optimal policy"
         picture = _image(figures.map_figure(results.maps[name, policy, seed], policy), title)
         yield f"<details{'' if i else ' open'}>{_tag('summary', title)}{picture}</details>"
+
+
+def _is_within_error(row: Row) -> bool:
+    return row.policy != OPTIMAL and row.median_gap * abs(row.optimal_value) < row.solver_error
 
 
 def _provenance(runs: Sequence[Run]) -> list[Table]:

@@ -70,7 +70,7 @@ def run_benchmark(
     if missing:
         with closing(_pool(workers, ray)) as pool:
             for count, entry in enumerate(_run(missing, store, pool, log), 1):
-                title = job_title(entry["job"])
+                title = job_title(entry.get("run") or entry["job"])
                 log(f"[{count}/{len(missing)}] {title}: {_ending(entry)}")
                 if "error" in entry:
                     failed[title] = entry["error"]

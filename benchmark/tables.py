@@ -58,7 +58,7 @@ def gap_tables(rows: Sequence[Row]) -> list[Table]:
         ],
     )
     bounded = Table(
-        "Gap to an upper bound, median over seeds, and profit against the solver's policy",
+        "Median gap to an upper bound, and mean profit against the solver's policy",
         ["problem", "policy", "seeds", "upper bound", "gap", "versus the solver [95%]"],
         [
             [
