@@ -28,10 +28,12 @@ class Pathwise(Learner):
         self.problem, self.settings = problem, settings
         kinds = settings.actions, settings.reward
         dtype = torch.float32 if device.type == "mps" else torch.float64
-        self.simulator = Simulator(problem, *kinds, True, device, dtype)
+        self.simulator = Simulator(problem, *kinds, True, device, dtype, wide=True)
         self.compiled = None
         if device.type == "cpu" and problem.n_products < MANY_PRODUCTS:
-            self.compiled = CompiledSimulator(problem, settings.episodes, *kinds, True, False)
+            self.compiled = CompiledSimulator(
+                problem, settings.episodes, *kinds, True, False, wide=True
+            )
         self.network = build_network(problem, settings).to(device)
         self.optimizer = OPTIMIZERS[settings.optimizer](self.network.parameters())
         self.parts = {"network": self.network, "optimizer": self.optimizer}

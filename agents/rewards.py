@@ -30,10 +30,11 @@ class TrainingEnv(VecEnvWrapper):
                 reward=settings.reward,
                 discounted=False,
                 infos=False,
+                wide=True,
             )
         )
         self.problem, self.settings = problem, settings
-        self.encoding = encoding_of(problem, settings.actions)
+        self.encoding = encoding_of(problem, settings.actions, wide=True)
         periods, empty = np.arange(problem.horizon), np.zeros_like(problem.purchase)
         decision = self.encoding.decode(np.hstack([empty, empty]), empty, periods)
         self.baseline = expected_reward(problem, periods, empty, *decision, problem.market_size)

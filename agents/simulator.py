@@ -42,7 +42,8 @@ class Rollout:
 class Simulator:
     """A batched, differentiable environment that keeps no state.
 
-    `actions`, `reward` and `discounted` mean what they do in the environment.
+    `actions`, `reward` and `discounted` mean what they do in the environment, and `wide` what it
+    does in `SubstVecEnv`.
     """
 
     def __init__(
@@ -53,9 +54,10 @@ class Simulator:
         discounted: bool = True,
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float64,
+        wide: bool = False,
     ) -> None:
         self.problem = load_problem(problem)
-        self.encoding = encoding_of(self.problem, actions)
+        self.encoding = encoding_of(self.problem, actions, wide)
         self.reward = one_of("reward", reward, REWARDS)
         self.discounted = discounted
         self.device = checked_device(device)

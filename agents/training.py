@@ -214,7 +214,7 @@ class _Run:
             plan.seed,
             asdict(plan.settings),
             self.learner.network,
-            encoding_of(plan.problem, plan.settings.actions),
+            encoding_of(plan.problem, plan.settings.actions, wide=True),
             self.steps,
             self.seconds,
             list(self.curve),

@@ -21,11 +21,12 @@ __all__ = ["SubstVecEnv"]
 class SubstVecEnv(VecEnv):
     """`num_envs` copies of `SubstEnv`, stepped in one compiled call and restarted together.
 
-    It takes the arguments of `SubstEnv`, and two more:
+    It takes the arguments of `SubstEnv`, and three more:
 
     - `infos`: False leaves the inventory, prices and so on out of the info dicts, which cost far
       more than the step itself. "terminal_observation" is still there when an episode ends.
     - `seed`: the same as calling `seed()`. One seed starts one stream for the whole batch.
+    - `wide`: actions near 0 move shares or prices three times as far, as our own agents' do.
 
     Wrap it in `VecMonitor` to log episode returns.
     """
@@ -41,10 +42,11 @@ class SubstVecEnv(VecEnv):
         render_mode: str | None = None,
         infos: bool = True,
         seed: int | None = None,
+        wide: bool = False,
     ) -> None:
         self._renderer = Renderer(render_mode)
         self._simulator = simulator = Simulator(
-            problem, num_envs, actions, reward, discounted, bool(render_mode)
+            problem, num_envs, actions, reward, discounted, bool(render_mode), wide
         )
         self.problem, self.infos, self.render_mode = simulator.problem, infos, render_mode
         self.actions, self.reward, self.discounted = actions, reward, discounted

@@ -3,8 +3,8 @@
     python perf/encodings.py [--steps 20480] [--seeds 1] [--problems NAME...] [--variants NAME...]
                              [--reward shaped]
 
-Each variant changes one thing. The agent is `PPO("MlpPolicy", env)` on one environment with the
-default reward unless another is given, and nothing is normalised.
+Each variant changes one thing in the wide encoding. The agent is `PPO("MlpPolicy", env)` on one
+environment with the default reward unless another is given, and nothing is normalised.
 """
 
 import argparse
@@ -74,15 +74,15 @@ def _slopes(encoding: Encoding, stock: float = 1.0, shares: float = 1.0) -> Enco
 
 
 VARIANTS: dict[str, Callable[[Encoding], Encoding]] = {
-    "shipped": lambda encoding: encoding,
-    "share slope / 3": lambda encoding: _slopes(encoding, shares=1 / 3),
+    "shipped": lambda encoding: encoding_of(encoding.problem),
+    "wide": lambda encoding: encoding,
     "share slope x 3": lambda encoding: _slopes(encoding, shares=3),
     "stock slope / 3": lambda encoding: _slopes(encoding, stock=1 / 3),
     "stock slope x 3": lambda encoding: _slopes(encoding, stock=3),
     "no one-hot period": lambda encoding: NoOneHot(**vars(encoding)),
     "softmax shares": lambda encoding: Softmax(**vars(encoding)),
     "linear box": lambda encoding: Straight(**vars(encoding)),
-    "prices": lambda encoding: encoding_of(encoding.problem, "prices"),
+    "prices": lambda encoding: encoding_of(encoding.problem, "prices", wide=True),
 }
 
 
@@ -132,7 +132,7 @@ def gaps(problem: Problem, options: argparse.Namespace) -> list[str]:
     solution = solvers.solve(problem)
     cells = []
     for variant in map(VARIANTS.__getitem__, options.variants):
-        setup = variant(encoding_of(problem)), options.reward, options.steps
+        setup = variant(encoding_of(problem, wide=True)), options.reward, options.steps
         agents = (Trained(*setup, seed) for seed in range(options.seeds))
         cells.append(", ".join(f"{solvers.evaluate(a, solution).gap.mean:.1%}" for a in agents))
     return cells

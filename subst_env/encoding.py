@@ -125,8 +125,12 @@ class Encoding:
 
 
 @lru_cache(maxsize=32)
-def encoding_of(problem: Problem, actions: str = "shares") -> Encoding:
-    """Return a problem's encoding. It does not depend on the problem's start."""
+def encoding_of(problem: Problem, actions: str = "shares", wide: bool = False) -> Encoding:
+    """Return a problem's encoding. It does not depend on the problem's start.
+
+    `wide` triples how far an action near 0 moves a share or price. That suits learners whose
+    exploration is tuned; an untuned one explores far too much with it.
+    """
     one_of("actions", actions, ACTIONS)
     scales, periods = scales_of(problem), np.arange(problem.horizon)
     none = np.zeros_like(problem.purchase)
@@ -134,11 +138,13 @@ def encoding_of(problem: Problem, actions: str = "shares") -> Encoding:
     by_share, flat = demand_spread(problem)
     flat_up = demand_at(problem, periods, none, scales.safe_score)
     share_up = demand_at(problem, periods, none + 1, scales.safe_score) - flat_up - customers
+    selling = _selling(problem, actions)
+    selling = selling if wide else selling._replace(slope=selling.slope / 3)
     return Encoding(
         problem,
         actions,
         stock_unit=scales.stock,
-        selling=Stretch(*map(frozen, _selling(problem, actions))),
+        selling=Stretch(*map(frozen, selling)),
         share_cap=scales.share_cap,
         slope=frozen(
             2 * flat + 0.01 * scales.stock + np.minimum(scales.ahead / 4, 2 * scales.stock)

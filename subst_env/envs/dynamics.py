@@ -19,9 +19,11 @@ _MODELS = {Logit: kernels.LOGIT, Linear: kernels.LINEAR, Locational: kernels.LOC
 class Dynamics:
     """The constant part of a simulation. Copies of an environment share one."""
 
-    def __init__(self, problem: Problem, actions: str, reward: str, discounted: bool) -> None:
-        self._arguments = problem, actions, reward, discounted
-        self.encoding = encoding = encoding_of(problem, actions)
+    def __init__(
+        self, problem: Problem, actions: str, reward: str, discounted: bool, wide: bool = False
+    ) -> None:
+        self._arguments = problem, actions, reward, discounted, wide
+        self.encoding = encoding = encoding_of(problem, actions, wide)
         market, shaped = problem.market, reward == "shaped"
         periods = np.arange(problem.horizon)
         salvage = problem.salvage * (periods == periods[-1])[:, None]
@@ -91,9 +93,11 @@ class Dynamics:
 
 
 @lru_cache(maxsize=16)
-def dynamics_of(problem: Problem, actions: str, reward: str, discounted: bool) -> Dynamics:
+def dynamics_of(
+    problem: Problem, actions: str, reward: str, discounted: bool, wide: bool = False
+) -> Dynamics:
     """Return the dynamics for these settings."""
-    return Dynamics(problem, actions, reward, discounted)
+    return Dynamics(problem, actions, reward, discounted, wide)
 
 
 def _fill(records: NDArray[Any], **fields: Any) -> None:

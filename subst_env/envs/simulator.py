@@ -52,6 +52,7 @@ class Simulator:
         reward: str,
         discounted: bool,
         record: bool,
+        wide: bool = False,
     ) -> None:
         settings = checked_settings(actions, reward, discounted)
         self.problem = problem = load_problem(problem)
@@ -62,7 +63,7 @@ class Simulator:
 
         from subst_env.envs.dynamics import dynamics_of  # numba takes a while to import
 
-        self.dynamics = dynamics_of(problem, *settings.values())
+        self.dynamics = dynamics_of(problem, actions, reward, settings["discounted"], wide)
         self.inventory = np.zeros((count, products))
         self.period = np.zeros(count, np.int64)
         self.started = False
