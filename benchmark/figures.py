@@ -117,17 +117,11 @@ def map_figure(drawn: dict[str, Any], policy: str) -> Figure:
 
 
 def png(figure: Figure) -> bytes:
-    """Return a figure as a PNG with a palette, which is a third of the size."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
-
-    figure.set_dpi(_DPI)
-    canvas, file = FigureCanvasAgg(figure), io.BytesIO()
+    """Return a figure as a PNG."""
+    file = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's text has the names too
-        canvas.draw()
-    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
+        figure.savefig(file, format="png", dpi=_DPI)
     return file.getvalue()
 
 

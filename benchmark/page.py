@@ -47,7 +47,8 @@ _METHOD = (
     "The interquartile mean is the mean of the middle half of the runs, each problem weighing the "
     "same. Its interval comes from resampling each problem's seeds, and is too narrow with few.",
     "Learning curves show the median and the range over seeds, on fewer episodes than the final "
-    "score and on different ones.",
+    "score and on different ones. In regret by period, a flat stretch along the bottom stands for "
+    "that level or less.",
     "A policy map shows the median seed in the period where it loses most. Dots are states that it "
     "reaches; grey is where it orders past the solved range.",
 )
