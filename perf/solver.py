@@ -108,10 +108,13 @@ def against_scipy() -> Row:
 
 
 def horizon_growth() -> Row:
-    problem = load_problem("overstock")
-    short, long = (timed(lambda t=t: solve(problem.replace(horizon=t)))[0] for t in (20, 200))
+    """Use one grid for both, since a larger value would meet the tolerance on a coarser one."""
+    solution: Any = solve("overstock")
+    grid = solution.functions.axes, solution.functions.nodes, 1e-3, lambda: None
+    problems = (solution.problem.replace(horizon=horizon) for horizon in (20, 200))
+    short, long = (timed(lambda p=p: backward_induction(p, *grid), 5)[0] for p in problems)
     text = f"{long / short:.1f}x ({short:.2f} s, {long:.2f} s)"
-    return "200 periods against 20 (12x at most)", text, long <= 12 * short
+    return "200 periods against 20, on one grid (about 10x)", text, long <= 12 * short
 
 
 def batch_of_decisions() -> Row:
