@@ -1,5 +1,6 @@
 """A pool of Ray workers. Each node needs subst-env installed, and none needs a shared disk."""
 
+import logging
 import os
 import socket
 from collections.abc import Callable
@@ -41,8 +42,8 @@ class Cluster:
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Queue a call of a module-level function. It is tried once more if its worker dies."""
-        options = {"num_cpus": 1, "max_retries": 1, "runtime_env": {"env_vars": ONE_THREAD}}
-        task = ray.remote(**options)(function).remote(*arguments)
+        remote: Any = ray.remote(num_cpus=1, max_retries=1, runtime_env={"env_vars": ONE_THREAD})
+        task = remote(function).remote(*arguments)
         self._tasks.append(task)
         return task.future()
 
@@ -62,7 +63,7 @@ def _start_private(workers: int, cleanup: ExitStack) -> None:
     # Without a dashboard, all that the API server does is usage statistics, for which it queries
     # cloud metadata addresses even when they are turned off.
     with patch("ray._private.node.Node.start_api_server"):
-        ray.init("local", num_cpus=workers, include_dashboard=False, logging_level="error")
+        ray.init("local", num_cpus=workers, include_dashboard=False, logging_level=logging.ERROR)
 
 
 def _connect(address: str) -> None:
@@ -71,7 +72,7 @@ def _connect(address: str) -> None:
             parts = urlsplit(address if "://" in address else f"//{address}")
             port = parts.port or (10001 if parts.scheme == "ray" else 6379)
             socket.create_connection((parts.hostname, port), _CONNECT_SECONDS).close()
-        ray.init(address, logging_level="error")
+        ray.init(address, logging_level=logging.ERROR)
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot reach Ray at {address} ({error}). Check the address with `ray status`, or "
