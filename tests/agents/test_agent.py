@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 
-from subst_env import InputError, decode_action, encode_observation, load_problem
+from subst_env import Decision, InputError, decode_action, encode_observation, load_problem
 from subst_env.agents import AGENTS, load_agent, train, training
 from subst_env.agents.archive import read_archive, write_archive
 from subst_env.agents.settings import checked_settings
+from subst_env.encoding import encoding_of
 from tests.problems import DATA
 
 STATES = np.array([[0.0, 0.0], [300.0, -20.0], [45.0, 80.0]])
@@ -54,8 +55,13 @@ def test_an_agent_acts_as_the_model_that_it_came_from(name):
     run.advance()
     observations = encode_observation(problem, STATES, 3)
     action, _ = run.learner.model.predict(observations, deterministic=True)
-    theirs, ours = decode_action(problem, action, STATES, 3), run.agent().decide(STATES, 3)
+    stock, agent = np.array(STATES, float), run.agent()
+    played = encoding_of(problem, wide=True).decode(action.astype(float), stock, 3)
+    theirs, ours = Decision.of(problem, 3, stock, *played), agent.decide(STATES, 3)
     assert abs(action).max() > 1e-3
+    # The model trains on the wide scale, and the agent's actions suit the ordinary environment.
+    in_environment = decode_action(problem, agent.predict(observations)[0], STATES, 3)
+    assert np.allclose(ours.prices, in_environment.prices, atol=1e-5)
     assert np.allclose(ours.prices, theirs.prices, atol=1e-5)
     assert np.allclose(ours.order, theirs.order, atol=1e-3)
 
