@@ -95,7 +95,7 @@ def _branches(problem, count, even):
     rule = leggauss if _shock(problem).name == "uniform" else hermegauss
     points, weights = rule(count)
     if even:
-        points = np.linspace(-4, 4.8, count)
+        points = np.linspace(-5, 5.5, count)
         weights = np.exp(-points * points / 2)
     if _shock(problem).name == "lognormal":
         std, sigma = _lognormal(problem)
