@@ -35,7 +35,7 @@ def local_ray() -> Iterator[None]:
             ray.shutdown()
 
 
-def main(problem: str = "overstock", steps: int = 40_000) -> None:
+def main(problem: str = "overstock", steps: int = 48_000) -> None:
     torch.set_num_threads(1)
     loaded = load_problem(problem)
     solution = solve(loaded)

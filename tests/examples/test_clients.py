@@ -20,7 +20,7 @@ CLIENTS = {
     "sb3_ppo": ("stable_baselines3", 40_000),
     "rl_zoo_ppo": ("rl_zoo3", 40_000),
     "torchrl_ppo": ("torchrl", 60_000),
-    "rllib_ppo": ("ray.rllib", 20_000),
+    "rllib_ppo": ("ray.rllib", 48_000),
 }
 pytestmark = pytest.mark.slow
 
