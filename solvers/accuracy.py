@@ -9,6 +9,7 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.problem import Problem
+from subst_env.scales import scales_of
 from subst_env.solvers.grid import Span
 from subst_env.solvers.solution import Solution
 from subst_env.solvers.stage import AccuracyWarning
@@ -34,6 +35,11 @@ def probe_states(problem: Problem, span: Span, density: int) -> dict[int, Floats
     starts = rng.uniform(problem.start_low, problem.start_high, (32, size))
     probes[0] = np.vstack([probes[0], starts, problem.start_low, problem.start_high, span.top])
     return probes
+
+
+def allowed_error(problem: Problem, value: float, tolerance: float) -> float:
+    """Return a tolerance in money. A value near zero counts as 1% of a period's margin."""
+    return tolerance * max(abs(value), 0.01 * scales_of(problem).money)
 
 
 def remaining_error(measures: list[Floats]) -> float:

@@ -6,8 +6,13 @@ from subst_env.arrays import Floats
 from subst_env.choice import Linear, Logit
 from subst_env.errors import InputError
 from subst_env.problem import Problem
-from subst_env.scales import scales_of
-from subst_env.solvers.accuracy import probe_states, remaining_error, warn_if_missed, widening
+from subst_env.solvers.accuracy import (
+    allowed_error,
+    probe_states,
+    remaining_error,
+    warn_if_missed,
+    widening,
+)
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation, relax
 from subst_env.solvers.decomposition.solution import BoundedSolution
 from subst_env.solvers.decomposition.tuning import MAX_STEPS, tune
@@ -67,7 +72,7 @@ def _refine(
             value, moved = float(starts[-1].sum()), abs(starts[-1] - starts[-2]).sum()
             remaining = max(remaining_error(measures), float(moved))
             error = remaining + unavoidable
-            met = error <= tolerance * max(abs(value), 0.01 * scales_of(problem).money)
+            met = error <= allowed_error(problem, value, tolerance)
             converged = bool(met and not policies.failures)
             solution = BoundedSolution(
                 problem, relaxation, tangents.shares, span.top, value, error, converged

@@ -12,7 +12,13 @@ from subst_env.arrays import Floats
 from subst_env.problem import Problem
 from subst_env.scales import scales_of
 from subst_env.shocks import demand_spread
-from subst_env.solvers.accuracy import probe_states, remaining_error, warn_if_missed, widening
+from subst_env.solvers.accuracy import (
+    allowed_error,
+    probe_states,
+    remaining_error,
+    warn_if_missed,
+    widening,
+)
 from subst_env.solvers.dp.induction import ValueFunctions, backward_induction
 from subst_env.solvers.dp.limits import MAX_PRODUCTS, affordable, refuse_oversize
 from subst_env.solvers.dp.solution import ExactSolution
@@ -41,7 +47,7 @@ _NODES = (7, 10, 14, 20, 28, 40, 56, 80, 112)
 
 
 def solve_exactly(
-    problem: Problem, tolerance: float | None, max_inventory: Floats | float, bar: ProgressBar
+    problem: Problem, tolerance: float | None, max_inventory: Floats, bar: ProgressBar
 ) -> ExactSolution:
     """Return the optimal policy, to a tolerance relative to the optimal value."""
     plan = _PLANS[min(problem.n_products, MAX_PRODUCTS)]
@@ -72,7 +78,7 @@ def _refine(
         measures.append(_measure(functions, probes, precision))
         if level:
             value, remaining = float(measures[-1][0]), remaining_error(measures)
-            allowed = tolerance * max(abs(value), 0.01 * money)
+            allowed = allowed_error(problem, value, tolerance)
             # Refining stops at the first small change, and a very small one may be luck.
             error = max(caution * remaining + unavoidable, allowed / 2)
             met = error <= allowed
