@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from subst_env.agents.agent import Agent, load_agent
+    from subst_env.agents.learners.settings import AGENTS
     from subst_env.agents.records import run_record, write_results
-    from subst_env.agents.settings import AGENTS
     from subst_env.agents.simulator import Rollout, Simulator
     from subst_env.agents.training import train
     from subst_env.agents.vec_env import SubstVecEnv
@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "AGENTS": "settings",
+    "AGENTS": "learners.settings",
     "Agent": "agent",
     "Rollout": "simulator",
     "Simulator": "simulator",

@@ -14,16 +14,16 @@ import torch
 from torch import nn
 
 from subst_env.agents.archive import damaged, read_archive, write_archive
-from subst_env.agents.networks import SharedNetwork, dense, spread_over_stock
-from subst_env.agents.settings import PPOSettings, Settings, checked_settings
+from subst_env.agents.learners.networks import SharedNetwork, dense, spread_over_stock
+from subst_env.agents.learners.settings import PPOSettings, Settings, checked_settings
 from subst_env.arrays import Floats, frozen
-from subst_env.decision import Decision
-from subst_env.encoding import Encoding, Stretch, encoding_of
+from subst_env.envs.encoding import Encoding, Stretch, encoding_of
 from subst_env.errors import InputError
-from subst_env.files import PathLike
-from subst_env.loading import ProblemLike, load_problem
-from subst_env.problem import Problem
-from subst_env.solvers.policy import Policy
+from subst_env.io.files import PathLike
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.decision import Decision
+from subst_env.model.problem import Problem
+from subst_env.solvers.policies.policy import Policy
 
 AGENT_FILE = "agent.npz"
 CHECKPOINT_FILE = "checkpoint.npz"
@@ -158,5 +158,5 @@ def _differences(first: Problem, second: Problem) -> str:
     if first.n_products != second.n_products:
         return f"the number of products ({first.n_products} and {second.n_products})"
     ours, theirs = first.to_dict(), second.to_dict()
-    keys = sorted((ours.keys() | theirs.keys()) - {"products", "description", "start"})
+    keys = sorted((ours.keys() | theirs.keys()) - {"products", "description", "start", "fit"})
     return ", ".join(key for key in keys if ours.get(key) != theirs.get(key))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from subst_env.errors import InputError
-from subst_env.files import PathLike, atomic_path
+from subst_env.io.files import PathLike, atomic_path
 
 FORMAT = 1
 MAX_BYTES = 4 << 30

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from subst_env.agents.agent import Agent
-from subst_env.files import PathLike, atomic_path, plot_text
+from subst_env.io.files import PathLike, atomic_path, plot_text
 from subst_env.solvers import Evaluation
 
 _SMALLEST_GAP = 1e-6

@@ -7,8 +7,8 @@ from importlib import metadata
 from typing import Any
 
 import subst_env
-from subst_env.files import PathLike, write_text
-from subst_env.problem import Problem
+from subst_env.io.files import PathLike, write_text
+from subst_env.model.problem import Problem
 
 RESULTS_FORMAT = 1
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")

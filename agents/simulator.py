@@ -1,7 +1,7 @@
 """The environment in torch, with gradients through prices, demand and costs.
 
 Shocks do not depend on decisions, so once they are drawn an episode's return is an ordinary
-function of the actions. The formulas are those of `subst_env.economics` and `subst_env.encoding`.
+function of the actions. The formulas are those of `model.economics` and `envs.encoding`.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from subst_env.arrays import Array
-from subst_env.economics import REWARDS, Outcome, reward_of, transition
-from subst_env.encoding import encoding_of
+from subst_env.envs.encoding import encoding_of
 from subst_env.errors import InputError, one_of, whole_number
-from subst_env.loading import ProblemLike, load_problem
-from subst_env.shocks import Episodes, draw_episodes
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.economics import REWARDS, Ledger, reward_of, transition
+from subst_env.model.shocks import Episodes, draw_episodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Simulator:
 
     def step(
         self, inventory: Array, period: int, action: Array, volume: Array, noise: Array
-    ) -> tuple[Outcome, Tensor]:
+    ) -> tuple[Ledger, Tensor]:
         """Play one period. Return its outcome, whose `inventory` is the next state, and reward."""
         period = whole_number("period", period, 0, self.problem.horizon - 1)
         stock = self._rows("inventory", inventory, 1)

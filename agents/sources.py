@@ -17,12 +17,12 @@ from pathlib import Path
 from typing import Any
 
 from subst_env import solvers
-from subst_env.encoding import ACTIONS, encoding_of
+from subst_env.envs.encoding import ACTIONS, encoding_of
 from subst_env.errors import InputError, did_you_mean, one_of
-from subst_env.files import read_bytes
-from subst_env.loading import load_problem
-from subst_env.problem import Problem
-from subst_env.solvers.adapters import ObservationPolicy, as_policy
+from subst_env.io.files import read_bytes
+from subst_env.io.loading import load_problem
+from subst_env.model.problem import Problem
+from subst_env.solvers.scoring.adapters import ObservationPolicy, as_policy
 
 BUILT_IN: dict[str, Callable[[Problem], solvers.Policy | None]] = {
     "optimal": lambda _: None,

@@ -25,16 +25,16 @@ from subst_env.agents.agent import (
     saved_file,
 )
 from subst_env.agents.archive import damaged, read_archive, write_archive
-from subst_env.agents.learner import Learner
-from subst_env.agents.pathwise import Pathwise
-from subst_env.agents.sb3 import PPOLearner, SACLearner, TD3Learner
-from subst_env.agents.settings import Settings, checked_settings, default_steps
+from subst_env.agents.learners.learner import Learner
+from subst_env.agents.learners.pathwise import Pathwise
+from subst_env.agents.learners.sb3 import PPOLearner, SACLearner, TD3Learner
+from subst_env.agents.learners.settings import Settings, checked_settings, default_steps
 from subst_env.agents.simulator import checked_device
-from subst_env.encoding import encoding_of
+from subst_env.envs.encoding import encoding_of
 from subst_env.errors import InputError, whole_number
-from subst_env.files import PathLike
-from subst_env.loading import ProblemLike, load_problem
-from subst_env.problem import Problem
+from subst_env.io.files import PathLike
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.problem import Problem
 
 CHECKPOINT_SECONDS = 10.0
 CURVE_POINTS = 12

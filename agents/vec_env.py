@@ -9,11 +9,11 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from subst_env.arrays import Floats
-from subst_env.envs.rendering import METADATA, Renderer
-from subst_env.envs.simulator import INFO_KEYS, Observations, Simulator
+from subst_env.envs.batch import INFO_KEYS, Batch, Observations, restore
+from subst_env.envs.display.renderer import METADATA, Renderer
 from subst_env.errors import InputError, whole_number
-from subst_env.loading import ProblemLike
-from subst_env.shocks import draw_episodes
+from subst_env.io.loading import ProblemLike
+from subst_env.model.shocks import draw_episodes
 
 __all__ = ["SubstVecEnv"]
 
@@ -45,12 +45,12 @@ class SubstVecEnv(VecEnv):
         wide: bool = False,
     ) -> None:
         self._renderer = Renderer(render_mode)
-        self._simulator = simulator = Simulator(
+        self._batch = batch = Batch(
             problem, num_envs, actions, reward, discounted, bool(render_mode), wide
         )
-        self.problem, self.infos, self.render_mode = simulator.problem, infos, render_mode
+        self.problem, self.infos, self.render_mode = batch.problem, infos, render_mode
         self.actions, self.reward, self.discounted = actions, reward, discounted
-        super().__init__(simulator.count, *simulator.spaces())
+        super().__init__(batch.count, *batch.spaces())
         self.metadata = dict(METADATA)
         self._rng = np.random.default_rng()
         self._pending: Any = None
@@ -60,12 +60,12 @@ class SubstVecEnv(VecEnv):
     @property
     def inventory(self) -> Floats:
         """The stock of each product in each copy (n, J). Negative is backlog."""
-        return self._simulator.inventory.copy()
+        return self._batch.inventory.copy()
 
     @property
     def period(self) -> np.ndarray:
         """The period that the next step plays in each copy (n,)."""
-        return self._simulator.period.copy()
+        return self._batch.period.copy()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Set the seed of the next `reset`."""
@@ -78,7 +78,7 @@ class SubstVecEnv(VecEnv):
                 f"There are {len(self._options)} option dicts for {self.num_envs} environments. "
                 "Give set_options one each, or a single dict."
             )
-        starts = [self._simulator.checked_start(options, 1) for options in self._options]
+        starts = [self._batch.checked_start(options, 1) for options in self._options]
         if self._seeds[0] is not None:
             self._rng = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
@@ -89,17 +89,17 @@ class SubstVecEnv(VecEnv):
         self._pending = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        simulator, shape = self._simulator, (self.num_envs, 2 * self.problem.n_products)
-        actions = simulator.checked_actions(self._pending, shape)
-        observations, rewards, outcome = simulator.step(actions)
-        dones = simulator.done()
+        batch, shape = self._batch, (self.num_envs, 2 * self.problem.n_products)
+        actions = batch.checked_actions(self._pending, shape)
+        observations, rewards, outcome = batch.step(actions)
+        dones = batch.done()
         infos = self._infos(outcome)
-        if self.infos or simulator.finished:
+        if self.infos or batch.finished:
             for info in infos:
                 info["TimeLimit.truncated"] = False
         if self.render_mode == "human":
             self.render()
-        if simulator.finished:
+        if batch.finished:
             for info, last in zip(infos, observations, strict=True):
                 info["terminal_observation"] = last
             observations = self._restart()
@@ -114,7 +114,7 @@ class SubstVecEnv(VecEnv):
         """Return the pictures tiled, or the texts joined. In "human" mode, show the first copy."""
         if mode in (None, self.render_mode):
             if self.render_mode == "human":
-                return self._renderer.render(self._simulator, 0)
+                return self._renderer.render(self._batch, 0)
             if self.render_mode == "ansi":
                 return "\n".join(self.env_method("render"))
         return super().render(mode)
@@ -142,21 +142,23 @@ class SubstVecEnv(VecEnv):
                 f"Cannot call {method_name!r}: the copies in a SubstVecEnv are not separate "
                 "objects. Use make_vec_env('subst_env:SubstEnv-v0') for ones that are."
             )
-        return [self._renderer.render(self._simulator, row) for row in self._get_indices(indices)]
+        return [self._renderer.render(self._batch, row) for row in self._get_indices(indices)]
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
     ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
+    __setstate__ = restore
+
     def _restart(self, starts: Sequence[Floats | None] = ()) -> Observations:
         episodes = draw_episodes(self.problem, self._rng, self.num_envs)
         for row, start in enumerate(starts):
             if start is not None:
                 episodes.start[row] = start[0]
-        self._simulator.restart(episodes)
-        self.reset_infos = self._infos(self._simulator.opening())
-        return self._simulator.observe()
+        self._batch.restart(episodes)
+        self.reset_infos = self._infos(self._batch.opening())
+        return self._batch.observe()
 
     def _infos(self, outcome: Floats) -> list[dict[str, Any]]:
         if not self.infos:

@@ -18,13 +18,13 @@ from minari.storage import get_dataset_path
 
 import subst_env
 from subst_env.envs import SubstVectorEnv
-from subst_env.envs.simulator import INFO_KEYS, checked_settings
+from subst_env.envs.batch import INFO_KEYS, checked_settings
 from subst_env.errors import InputError, one_of, whole_number
-from subst_env.files import PathLike
-from subst_env.loading import ProblemLike, load_problem
-from subst_env.problem import Problem
+from subst_env.io.files import PathLike
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.problem import Problem
 from subst_env.solvers import Policy, Solution, myopic, solve
-from subst_env.solvers.progress import ProgressBar
+from subst_env.solvers.numerics.progress import ProgressBar
 
 __all__ = ["POLICIES", "record_dataset"]
 

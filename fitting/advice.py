@@ -20,17 +20,17 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.decision import checked_inventory
 from subst_env.errors import InputError, whole_number
-from subst_env.files import PathLike, spreadsheet_text, write_text
 from subst_env.fitting.stock import Stock, read_stock
 from subst_env.fitting.text import aligned, amount
-from subst_env.loading import ProblemLike, load_problem
-from subst_env.problem import Problem
+from subst_env.io.files import PathLike, spreadsheet_text, write_text
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.decision import checked_inventory
+from subst_env.model.problem import Problem
 from subst_env.solvers import Estimate, base_stock, evaluate, solve
 from subst_env.solvers.decomposition.solution import BoundedSolution
-from subst_env.solvers.estimate import money
-from subst_env.solvers.evaluation import MAX_EPISODES
+from subst_env.solvers.scoring.estimate import money
+from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
 FORMAT = 1
 _LARGE_GRID_TOLERANCE = 1e-3

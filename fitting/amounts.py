@@ -13,9 +13,9 @@ import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.fields import LARGEST
 from subst_env.fitting.tables import Column, tidy
-from subst_env.numerals import AMBIGUOUS, CURRENCY, Numeral, parse_numeral
+from subst_env.io.fields import LARGEST
+from subst_env.io.numerals import AMBIGUOUS, CURRENCY, Numeral, parse_numeral
 
 DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none"}

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
-from subst_env.decision import checked_rows
 from subst_env.errors import InputError
 from subst_env.fitting.sales import Sales
+from subst_env.model.decision import checked_rows
 
 HORIZON = 12
 DISCOUNT = 0.99

@@ -8,9 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
-from subst_env.distributions import Distribution
 from subst_env.errors import InputError, ProblemError, one_of
-from subst_env.files import PathLike
 from subst_env.fitting.assumptions import Setting, rounded, settings_for
 from subst_env.fitting.correlation import CORRELATIONS
 from subst_env.fitting.noise import Noise, fit_noise
@@ -24,7 +22,9 @@ from subst_env.fitting.shares import (
     fit_logit_mean,
 )
 from subst_env.fitting.uncertainty import mean_of
-from subst_env.problem import Problem
+from subst_env.io.files import PathLike
+from subst_env.model.distributions import Distribution
+from subst_env.model.problem import Problem
 
 MODELS = ("logit", "linear")
 ESTIMATORS = ("least-squares", "mean")

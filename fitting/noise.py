@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.distributions import DISTRIBUTIONS, Distribution
 from subst_env.fitting.correlation import Correlation, fit_correlation, mean_pair_product
 from subst_env.fitting.uncertainty import Coefficient, mean_of, root_of
+from subst_env.model.distributions import DISTRIBUTIONS, Distribution
 
 NEGATIVE_CHANCE = 1e-3
 """The most that a product's chance of negative demand in a period may be."""

@@ -8,13 +8,13 @@ from typing import Any
 import tomlkit
 
 from subst_env.arrays import Floats
-from subst_env.files import PathLike, write_text
 from subst_env.fitting.assumptions import Setting
 from subst_env.fitting.noise import Noise
 from subst_env.fitting.sales import RULES, Sales
 from subst_env.fitting.uncertainty import Coefficient
-from subst_env.problem import Problem
-from subst_env.schema import FORMAT
+from subst_env.io.files import PathLike, write_text
+from subst_env.io.schema import FORMAT
+from subst_env.model.problem import Problem
 
 CAVEAT = (
     "The fit assumes that prices were not set in response to demand shocks (a price cut that came "

@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError, did_you_mean
-from subst_env.fields import number
-from subst_env.files import PathLike
 from subst_env.fitting.amounts import has_currency, read_amounts
 from subst_env.fitting.columns import find_columns, header_score
 from subst_env.fitting.periods import rank_periods
@@ -29,7 +27,9 @@ from subst_env.fitting.tables import (
     read_table,
     tidy,
 )
-from subst_env.schema import MAX_PRODUCTS
+from subst_env.io.fields import number
+from subst_env.io.files import PathLike
+from subst_env.io.schema import MAX_PRODUCTS
 
 MAX_CELLS = 5_000_000
 RULES = {

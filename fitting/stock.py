@@ -10,7 +10,6 @@ import pandas as pd
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.files import PathLike
 from subst_env.fitting.amounts import has_currency, read_amounts
 from subst_env.fitting.tables import (
     Column,
@@ -22,6 +21,7 @@ from subst_env.fitting.tables import (
     read_table,
     tidy,
 )
+from subst_env.io.files import PathLike
 
 _PRODUCT_HEADERS = {"product", "productname", "item", "itemname", "name", "sku", "article"}
 _STOCK_HEADERS = {

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from subst_env.errors import InputError, did_you_mean
-from subst_env.files import PathLike, decode_text, read_bytes
+from subst_env.io.files import PathLike, decode_text, read_bytes
 
 MAX_FILE_BYTES = 128 << 20
 MAX_UNPACKED_BYTES = 512 << 20

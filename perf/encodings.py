@@ -21,10 +21,10 @@ from stable_baselines3 import PPO
 from subst_env import Decision, Problem, load_problem, solvers
 from subst_env.arrays import Array, Floats, Period
 from subst_env.cli.printing import print_table
-from subst_env.economics import REWARDS, reward_of, transition
-from subst_env.encoding import Encoding, Stretch, encoding_of, stretch
-from subst_env.shocks import draw_episodes
-from subst_env.solvers.policy import Policy
+from subst_env.envs.encoding import Encoding, Stretch, encoding_of, stretch
+from subst_env.model.economics import REWARDS, reward_of, transition
+from subst_env.model.shocks import draw_episodes
+from subst_env.solvers.policies.policy import Policy
 
 
 class NoOneHot(Encoding):

@@ -1,16 +1,24 @@
 """Optimal and baseline policies, bounds and regret."""
 
-from subst_env.solvers.algorithms import branching, pooling
-from subst_env.solvers.baselines import base_stock, myopic
-from subst_env.solvers.estimate import Estimate
-from subst_env.solvers.evaluation import Evaluation, evaluate
-from subst_env.solvers.matrices import is_inverse_m_matrix, is_m_matrix, is_strictly_ultrametric
-from subst_env.solvers.methods import solve
-from subst_env.solvers.policy import Policy, random_policy
+from subst_env.solvers.paper.algorithms import branching, pooling
+from subst_env.solvers.paper.matrices import (
+    is_inverse_m_matrix,
+    is_m_matrix,
+    is_strictly_ultrametric,
+)
+from subst_env.solvers.paper.structure import (
+    check_assumption_3,
+    check_property_d,
+    check_schur_condition,
+)
+from subst_env.solvers.period.stage import AccuracyWarning
+from subst_env.solvers.policies.baselines import base_stock, myopic
+from subst_env.solvers.policies.policy import Policy, random_policy
+from subst_env.solvers.scoring.estimate import Estimate
+from subst_env.solvers.scoring.evaluation import Evaluation, evaluate
 from subst_env.solvers.solution import Solution
-from subst_env.solvers.stage import AccuracyWarning
+from subst_env.solvers.solve import solve
 from subst_env.solvers.storage import load_solution
-from subst_env.solvers.structure import check_assumption_3, check_property_d, check_schur_condition
 
 __all__ = [
     "AccuracyWarning",

@@ -8,11 +8,11 @@ import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.problem import Problem
-from subst_env.scales import scales_of
-from subst_env.solvers.grid import Span
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.numerics.grid import Span
+from subst_env.solvers.period.stage import AccuracyWarning
 from subst_env.solvers.solution import Solution
-from subst_env.solvers.stage import AccuracyWarning
 
 _Solved = TypeVar("_Solved", bound=Solution)
 _WIDENINGS = 10

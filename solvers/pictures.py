@@ -10,9 +10,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from subst_env.arrays import Floats
-from subst_env.files import plot_text
-from subst_env.scales import scales_of
-from subst_env.solvers.baselines import myopic
+from subst_env.io.files import plot_text
+from subst_env.model.scales import scales_of
+from subst_env.solvers.policies.baselines import myopic
 from subst_env.solvers.solution import Solution
 
 _SHOWN = 4

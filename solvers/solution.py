@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
-from subst_env.decision import Decision, checked_inventory
 from subst_env.errors import InputError, whole_number
-from subst_env.files import PathLike
-from subst_env.problem import Problem
-from subst_env.scales import scales_of
-from subst_env.shocks import Episodes
-from subst_env.solvers.estimate import Estimate
-from subst_env.solvers.policy import Policy
+from subst_env.io.files import PathLike
+from subst_env.model.decision import Decision, checked_inventory
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.model.shocks import Episodes
+from subst_env.solvers.policies.policy import Policy
+from subst_env.solvers.scoring.estimate import Estimate
 
 
 class Solution(Policy):

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from subst_env.errors import InputError
-from subst_env.files import PathLike, atomic_path
-from subst_env.loading import ProblemLike, load_problem
-from subst_env.problem import Problem
+from subst_env.io.files import PathLike, atomic_path
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.problem import Problem
 from subst_env.solvers.decomposition.solution import BoundedSolution
 from subst_env.solvers.dp.solution import ExactSolution
 from subst_env.solvers.solution import Solution

@@ -1,13 +1,19 @@
 """Pricing and inventory control for substitutable products, as Gymnasium environments."""
 
 from subst_env.categories import make_category
-from subst_env.decision import Decision
-from subst_env.encoding import decode_action, decode_observation, encode_action, encode_observation
 from subst_env.envs import SubstEnv, SubstVectorEnv, register
+from subst_env.envs.encoding import (
+    decode_action,
+    decode_observation,
+    encode_action,
+    encode_observation,
+)
 from subst_env.envs.registration import register_builtins as _register_builtins
 from subst_env.errors import InputError, ProblemError
-from subst_env.loading import load_problem, scenario_names
-from subst_env.problem import Problem
+from subst_env.io.loading import load_problem, scenario_names
+from subst_env.model.decision import Decision
+from subst_env.model.problem import Problem
+from subst_env.moved import forward_old_paths as _forward_old_paths
 
 __version__ = "0.1.0"
 
@@ -28,4 +34,5 @@ __all__ = [
     "scenario_names",
 ]
 
+_forward_old_paths()
 _register_builtins()

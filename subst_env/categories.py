@@ -3,8 +3,8 @@
 import numpy as np
 
 from subst_env.errors import whole_number
-from subst_env.problem import Problem
-from subst_env.schema import MAX_HORIZON, MAX_PRODUCTS
+from subst_env.io.schema import MAX_HORIZON, MAX_PRODUCTS
+from subst_env.model.problem import Problem
 
 _CUSTOMERS_PER_PRODUCT = 60
 _TOTAL_SHARE = 0.55

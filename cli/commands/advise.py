@@ -10,7 +10,7 @@ import typer
 from subst_env.cli.printing import notice, say
 from subst_env.cli.table_options import Decimal, Encoding, Sheet, numbers
 from subst_env.errors import InputError
-from subst_env.files import refuse_existing, refuse_same
+from subst_env.io.files import refuse_existing, refuse_same
 
 
 def advise(

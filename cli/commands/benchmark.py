@@ -61,8 +61,9 @@ def benchmark(
     ] = False,
 ) -> None:
     """Train agents on several problems and seeds, score them against the optimum, and report."""
-    from subst_env.benchmark import run_benchmark, tables, write_report
-    from subst_env.benchmark.jobs import DEFAULT_AGENTS
+    from subst_env.benchmark import run_benchmark, write_report
+    from subst_env.benchmark.report import tables
+    from subst_env.benchmark.running.jobs import DEFAULT_AGENTS
 
     # Typer has no option whose value is optional, so Ray's address arrives among the problems.
     addresses = [word for word in problems or [] if ray and _ADDRESS.fullmatch(word)]

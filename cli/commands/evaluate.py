@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from subst_env.cli.printing import notice, say
 from subst_env.errors import whole_number
-from subst_env.files import refuse_existing
+from subst_env.io.files import refuse_existing
 
 
 def evaluate(
@@ -43,7 +43,7 @@ def evaluate(
     from subst_env import solvers
     from subst_env.agents.records import run_record, write_results
     from subst_env.agents.sources import load_source
-    from subst_env.solvers.evaluation import MAX_EPISODES
+    from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
     whole_number("episodes", episodes, 2, MAX_EPISODES)
     whole_number("seed", seed, 0)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from subst_env.cli.printing import notice, print_table, say
-from subst_env.files import atomic_path, refuse_existing
+from subst_env.io.files import atomic_path, refuse_existing
 
 
 def paper(
@@ -14,8 +14,8 @@ def paper(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace existing figures.")] = False,
 ) -> None:
     """Redraw Figures 1 to 3 of Song and Xue (2007), and print its numbers beside ours."""
+    from subst_env.solvers.paper.study import study_rows
     from subst_env.solvers.pictures import paper_figures
-    from subst_env.solvers.study import study_rows
 
     paths = [out / f"figure-{number}.png" for number in (1, 2, 3)]
     for path in paths:

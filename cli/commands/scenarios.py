@@ -1,7 +1,7 @@
 """`subst-env scenarios`."""
 
 from subst_env.cli.printing import print_table
-from subst_env.loading import load_problem, scenario_names
+from subst_env.io.loading import load_problem, scenario_names
 
 
 def scenarios() -> None:

@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 from subst_env.cli.printing import notice, print_table, say
 from subst_env.errors import InputError, whole_number
-from subst_env.files import atomic_path, refuse_existing
-from subst_env.loading import load_problem
+from subst_env.io.files import atomic_path, refuse_existing
+from subst_env.io.loading import load_problem
 
 if TYPE_CHECKING:
     from subst_env.solvers import Solution
@@ -78,7 +78,7 @@ def _print_baselines(solution: "Solution") -> None:
 
 
 def _print_decision(solution: "Solution", period: int) -> None:
-    from subst_env.solvers.estimate import money
+    from subst_env.solvers.scoring.estimate import money
 
     problem = solution.problem
     stock = (problem.start_low + problem.start_high) / 2

@@ -11,7 +11,7 @@ from typer import Option
 
 from subst_env.cli.printing import notice, print_table, say
 from subst_env.errors import InputError, whole_number
-from subst_env.files import refuse_existing
+from subst_env.io.files import refuse_existing
 
 if TYPE_CHECKING:
     from subst_env.solvers import Evaluation, Solution
@@ -45,7 +45,7 @@ def train(
     from subst_env.agents.curve import save_curve
     from subst_env.agents.records import run_record, write_results
     from subst_env.agents.training import plan_training, run_plan
-    from subst_env.solvers.evaluation import MAX_EPISODES
+    from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
     loaded, settings = load_problem(problem), _settings(changes or [])
     whole_number("episodes", episodes, 2, MAX_EPISODES)
@@ -103,7 +103,7 @@ def _default_folder(name: str, reuse: bool) -> Path:
 
 
 def _print_scores(solution: "Solution", scores: Mapping[str, "Evaluation"]) -> None:
-    from subst_env.solvers.estimate import money
+    from subst_env.solvers.scoring.estimate import money
 
     best = money(next(iter(scores.values())).optimal_value)
     header = ["policy", "profit", "gap [95% interval]"]

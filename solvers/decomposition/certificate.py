@@ -3,9 +3,9 @@
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.choice import Linear, Logit
 from subst_env.errors import InputError
-from subst_env.problem import Problem
+from subst_env.model.choice import Linear, Logit
+from subst_env.model.problem import Problem
 from subst_env.solvers.accuracy import (
     allowed_error,
     probe_states,
@@ -16,10 +16,10 @@ from subst_env.solvers.accuracy import (
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation, relax
 from subst_env.solvers.decomposition.solution import BoundedSolution
 from subst_env.solvers.decomposition.tuning import MAX_STEPS, tune
-from subst_env.solvers.evaluation import sample
-from subst_env.solvers.grid import Span, span_of
-from subst_env.solvers.progress import ProgressBar
-from subst_env.solvers.shortage import smoothing_error
+from subst_env.solvers.numerics.grid import Span, span_of
+from subst_env.solvers.numerics.progress import ProgressBar
+from subst_env.solvers.period.shortage import smoothing_error
+from subst_env.solvers.scoring.evaluation import sample
 
 MAX_PRODUCTS = {Logit: 1000, Linear: 200}
 MAX_PRODUCT_PERIODS = 50_000

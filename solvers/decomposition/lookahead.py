@@ -10,13 +10,13 @@ import numpy as np
 from scipy import special
 
 from subst_env.arrays import Floats
-from subst_env.choice import Logit
-from subst_env.decision import Decision
-from subst_env.scales import scales_of
+from subst_env.model.choice import Logit
+from subst_env.model.decision import Decision
+from subst_env.model.scales import scales_of
 from subst_env.solvers.decomposition.products import Maxima, maximise_each
 from subst_env.solvers.decomposition.roots import find_roots
-from subst_env.solvers.kernels.layout import Ints
-from subst_env.solvers.stage import Stage, warn_unconverged
+from subst_env.solvers.period.maximiser.layout import Ints
+from subst_env.solvers.period.stage import Stage, warn_unconverged
 
 
 def best_decision(stage: Stage, inventory: Floats, guess: Floats | None = None) -> Decision:

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
-from subst_env.solvers.kernels import batches
-from subst_env.solvers.kernels.compile import cores, run
-from subst_env.solvers.kernels.layout import Payoff, Shortage, new_sums, new_work
-from subst_env.solvers.stage import BLURS, PRECISION, Stage, blurred, linear_terms, units_of
+from subst_env.solvers.period.maximiser import batches
+from subst_env.solvers.period.maximiser.compile import cores, run
+from subst_env.solvers.period.maximiser.layout import Payoff, Shortage, new_sums, new_work
+from subst_env.solvers.period.stage import BLURS, PRECISION, Stage, blurred, linear_terms, units_of
 
 
 @dataclass(frozen=True, eq=False)

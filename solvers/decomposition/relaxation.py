@@ -10,17 +10,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.problem import Problem
-from subst_env.scales import scales_of, stock_slopes
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of, stock_slopes
 from subst_env.solvers.decomposition.products import Maxima, maximise_each
 from subst_env.solvers.decomposition.revenue import Split
 from subst_env.solvers.decomposition.signal import Signal, cell_rule
-from subst_env.solvers.grid import below_all_demand
-from subst_env.solvers.kernels.layout import Future, Ints, Shortage
-from subst_env.solvers.quadrature import has_volume, marginal_rule
-from subst_env.solvers.shortage import shortage_of
-from subst_env.solvers.splines import Axes
-from subst_env.solvers.stage import Stage, no_future, pieces_of
+from subst_env.solvers.numerics.grid import below_all_demand
+from subst_env.solvers.numerics.quadrature import has_volume, marginal_rule
+from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.period.maximiser.layout import Future, Ints, Shortage
+from subst_env.solvers.period.shortage import shortage_of
+from subst_env.solvers.period.stage import Stage, no_future, pieces_of
 
 
 @dataclass(frozen=True, eq=False)

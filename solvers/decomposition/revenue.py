@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.choice import RevenuePiece
+from subst_env.model.choice import RevenuePiece
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
-from subst_env.solvers.kernels.layout import Ints
+from subst_env.solvers.period.maximiser.layout import Ints
 
 _MAX_STEPS = 120
 

@@ -13,9 +13,9 @@ from numpy.polynomial.legendre import leggauss
 from scipy import special
 
 from subst_env.arrays import Floats
-from subst_env.problem import Problem
-from subst_env.solvers.kernels.layout import Ints
-from subst_env.solvers.quadrature import Rule, has_volume
+from subst_env.model.problem import Problem
+from subst_env.solvers.numerics.quadrature import Rule, has_volume
+from subst_env.solvers.period.maximiser.layout import Ints
 
 STATES = 9
 _EDGES = np.linspace(-2, 2, 11)

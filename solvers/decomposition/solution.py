@@ -6,17 +6,17 @@ from typing import Any, Self
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.decision import Decision
-from subst_env.economics import prices_of
-from subst_env.problem import Problem
-from subst_env.shocks import Episodes
+from subst_env.model.decision import Decision
+from subst_env.model.economics import prices_of
+from subst_env.model.problem import Problem
+from subst_env.model.shocks import Episodes
 from subst_env.solvers.decomposition.lookahead import best_decision
 from subst_env.solvers.decomposition.products import maximise_each
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation
 from subst_env.solvers.decomposition.signal import CELLS, Signal
-from subst_env.solvers.estimate import Estimate, money
+from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.scoring.estimate import Estimate, money
 from subst_env.solvers.solution import Solution, stored_array
-from subst_env.solvers.splines import Axes
 
 _LOOSE = 0.01
 

@@ -12,15 +12,15 @@ import numpy as np
 from scipy import linalg, optimize
 
 from subst_env.arrays import Floats
-from subst_env.choice import RevenuePiece
-from subst_env.problem import Problem
-from subst_env.scales import scales_of
-from subst_env.shocks import Episodes, demand_of
+from subst_env.model.choice import RevenuePiece
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.model.shocks import Episodes, demand_of
 from subst_env.solvers.decomposition.relaxation import Grid, OwnPolicies, Tangents, relax, split_of
 from subst_env.solvers.decomposition.signal import Signal
-from subst_env.solvers.grid import Span
-from subst_env.solvers.rollout import episode_batches
-from subst_env.solvers.stage import pieces_of
+from subst_env.solvers.numerics.grid import Span
+from subst_env.solvers.period.stage import pieces_of
+from subst_env.solvers.scoring.rollout import episode_batches
 
 MAX_STEPS = 40
 _STREAM = 2

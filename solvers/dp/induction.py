@@ -12,15 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.problem import Problem
-from subst_env.scales import scales_of, stock_slopes
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of, stock_slopes
 from subst_env.solvers.accuracy import sample_periods
-from subst_env.solvers.grid import below_all_demand
-from subst_env.solvers.kernels.layout import Future
-from subst_env.solvers.quadrature import joint_rule
-from subst_env.solvers.shortage import shortage_of
-from subst_env.solvers.splines import Axes
-from subst_env.solvers.stage import PRECISION, Optimum, Stage, no_future
+from subst_env.solvers.numerics.grid import below_all_demand
+from subst_env.solvers.numerics.quadrature import joint_rule
+from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.period.maximiser.layout import Future
+from subst_env.solvers.period.shortage import shortage_of
+from subst_env.solvers.period.stage import PRECISION, Optimum, Stage, no_future
 
 
 @dataclass(frozen=True, eq=False)

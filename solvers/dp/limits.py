@@ -6,10 +6,10 @@ from decimal import Decimal
 import numpy as np
 
 from subst_env.errors import InputError
-from subst_env.problem import Problem
-from subst_env.scales import scales_of
-from subst_env.solvers.quadrature import joint_rule
-from subst_env.solvers.splines import Axes
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.numerics.quadrature import joint_rule
+from subst_env.solvers.numerics.splines import Axes
 
 MAX_PRODUCTS = 4
 _MOST_WORK = 2e9

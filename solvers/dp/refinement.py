@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.problem import Problem
-from subst_env.scales import scales_of
-from subst_env.shocks import demand_spread
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.model.shocks import demand_spread
 from subst_env.solvers.accuracy import (
     allowed_error,
     probe_states,
@@ -22,9 +22,9 @@ from subst_env.solvers.accuracy import (
 from subst_env.solvers.dp.induction import ValueFunctions, backward_induction
 from subst_env.solvers.dp.limits import MAX_PRODUCTS, affordable, refuse_oversize
 from subst_env.solvers.dp.solution import ExactSolution
-from subst_env.solvers.grid import Span, span_of
-from subst_env.solvers.progress import ProgressBar
-from subst_env.solvers.shortage import smoothing_error
+from subst_env.solvers.numerics.grid import Span, span_of
+from subst_env.solvers.numerics.progress import ProgressBar
+from subst_env.solvers.period.shortage import smoothing_error
 
 
 @dataclass(frozen=True)

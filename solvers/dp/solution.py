@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
-from subst_env.decision import Decision, checked_decision, checked_inventory
 from subst_env.errors import whole_number
-from subst_env.problem import Problem
-from subst_env.shocks import Episodes
-from subst_env.solvers.algorithms import StagedPolicy
+from subst_env.model.decision import Decision, checked_decision, checked_inventory
+from subst_env.model.problem import Problem
+from subst_env.model.shocks import Episodes
 from subst_env.solvers.dp.induction import ValueFunctions
-from subst_env.solvers.estimate import money
+from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.paper.algorithms import StagedPolicy
+from subst_env.solvers.period.stage import Stage
+from subst_env.solvers.scoring.estimate import money
 from subst_env.solvers.solution import Solution, stored_array
-from subst_env.solvers.splines import Axes
-from subst_env.solvers.stage import Stage
 
 
 @dataclass(eq=False, repr=False)

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
-from subst_env.choice import Linear, Locational, Logit
-from subst_env.economics import prices_of
-from subst_env.encoding import encoding_of
 from subst_env.envs import kernels
-from subst_env.problem import Problem
+from subst_env.envs.encoding import encoding_of
+from subst_env.model.choice import Linear, Locational, Logit
+from subst_env.model.economics import prices_of
+from subst_env.model.problem import Problem
 
 _MODELS = {Logit: kernels.LOGIT, Linear: kernels.LINEAR, Locational: kernels.LOCATIONAL}
 

@@ -1,8 +1,8 @@
 """One period of a batch of episodes, compiled.
 
-These functions repeat the formulas of `subst_env.encoding`, `subst_env.choice` and
-`subst_env.economics`, and tests/subst_env/envs/test_kernels.py holds them to those. They stay in
-one file because numba's cache does not notice an edit to a function in another.
+These functions repeat the formulas of `envs.encoding`, `model.choice` and `model.economics`, and
+tests/subst_env/envs/test_kernels.py holds them to those. They stay in one file because numba's
+cache does not notice an edit to a function in another.
 
 Each stage loops over `rows`, the episodes to work on, so that no array is sliced in a hot loop.
 `cells` is (T, J) of CELL and `periods` is (T,) of PERIOD. Each of `maps` is [matrix | offset] and
@@ -42,7 +42,7 @@ PERIOD = _record(
 
 # With UNCOMPILED, the caller has already written the shares and prices into the outcome.
 UNCOMPILED, LOGIT, LINEAR, LOCATIONAL = range(4)
-# The first axis of an outcome, in the order of `economics.Outcome`.
+# The first axis of an outcome, in the order of `economics.Ledger`.
 INVENTORY, ORDER, SHARES, PRICES, DEMAND, REVENUE, PURCHASE, HOLDING, BACKLOG, SALVAGE = range(10)
 
 TINY = 1e-30

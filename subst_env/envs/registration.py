@@ -5,9 +5,9 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, parse_env_id
 
-from subst_env.envs.simulator import checked_settings
+from subst_env.envs.batch import checked_settings
 from subst_env.errors import InputError
-from subst_env.loading import ProblemLike, load_problem, scenario_names
+from subst_env.io.loading import ProblemLike, load_problem, scenario_names
 
 _ENTRY_POINT = "subst_env.envs:SubstEnv"
 _VECTOR_ENTRY_POINT = "subst_env.envs:SubstVectorEnv"

@@ -9,11 +9,11 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
-from subst_env.envs.rendering import METADATA, Renderer
-from subst_env.envs.simulator import Observations, Simulator
+from subst_env.envs.batch import Batch, Observations, restore
+from subst_env.envs.display.renderer import METADATA, Renderer
 from subst_env.errors import whole_number
-from subst_env.loading import ProblemLike
-from subst_env.shocks import draw_episodes
+from subst_env.io.loading import ProblemLike
+from subst_env.model.shocks import draw_episodes
 
 
 class SubstEnv(gym.Env[Observations, Any]):
@@ -66,23 +66,23 @@ class SubstEnv(gym.Env[Observations, Any]):
         render_mode: str | None = None,
     ) -> None:
         self._renderer = Renderer(render_mode)
-        self._simulator = Simulator(problem, 1, actions, reward, discounted, bool(render_mode))
-        self.problem = self._simulator.problem
+        self._batch = Batch(problem, 1, actions, reward, discounted, bool(render_mode))
+        self.problem = self._batch.problem
         self.actions, self.reward, self.discounted = actions, reward, discounted
         self.render_mode = render_mode
         self.metadata = dict(METADATA)  # some vector wrappers write into it
-        self.observation_space, self.action_space = self._simulator.spaces()
+        self.observation_space, self.action_space = self._batch.spaces()
         self._action_shape = (2 * self.problem.n_products,)
 
     @property
     def inventory(self) -> Floats:
         """The stock of each product now. Negative is backlog."""
-        return self._simulator.inventory[0].copy()
+        return self._batch.inventory[0].copy()
 
     @property
     def period(self) -> int:
         """The period that the next step plays, counting from 0."""
-        return int(self._simulator.period[0])
+        return int(self._batch.period[0])
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -99,38 +99,40 @@ class SubstEnv(gym.Env[Observations, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         """Start an episode. The one option is "inventory"."""
-        simulator = self._simulator
-        start = simulator.checked_start(options, 1)
+        batch = self._batch
+        start = batch.checked_start(options, 1)
         super().reset(seed=None if seed is None else whole_number("seed", seed, 0))
         episode = draw_episodes(self.problem, self.np_random, 1)
-        simulator.restart(episode if start is None else replace(episode, start=start))
+        batch.restart(episode if start is None else replace(episode, start=start))
         if self.render_mode == "human":
             self.render()
-        return simulator.observe()[0], _info(simulator.opening())
+        return batch.observe()[0], _info(batch.opening())
 
     def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         """Play one period. An error leaves the state as it was."""
-        simulator = self._simulator
-        if simulator.finished:
+        batch = self._batch
+        if batch.finished:
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
-        actions = simulator.checked_actions(action, self._action_shape)
-        observations, rewards, outcome = simulator.step(actions)
+        actions = batch.checked_actions(action, self._action_shape)
+        observations, rewards, outcome = batch.step(actions)
         if self.render_mode == "human":
             self.render()
-        return observations[0], rewards.item(), simulator.finished > 0, False, _info(outcome)
+        return observations[0], rewards.item(), batch.finished > 0, False, _info(outcome)
 
     def resample(self, seed: int) -> None:
         """Draw new shocks for the rest of the episode, so that a copy cannot see ahead."""
         super().reset(seed=whole_number("seed", seed, 0))
-        self._simulator.replace_shocks(draw_episodes(self.problem, self.np_random, 1))
+        self._batch.replace_shocks(draw_episodes(self.problem, self.np_random, 1))
 
     def render(self) -> Any:
         """Return the episode so far as text or as a picture, or show it in a window."""
-        return self._renderer.render(self._simulator, 0)
+        return self._renderer.render(self._batch, 0)
 
     def close(self) -> None:
         """Close the window, if there is one."""
         self._renderer.close()
+
+    __setstate__ = restore
 
 
 def _info(outcome: Floats) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.rendering import METADATA, Renderer
-from subst_env.envs.simulator import INFO_KEYS, Observations, Rows, Simulator
+from subst_env.envs.batch import INFO_KEYS, Batch, Observations, Rows, restore
+from subst_env.envs.display.renderer import METADATA, Renderer
 from subst_env.errors import InputError, one_of, whole_number
-from subst_env.loading import ProblemLike
-from subst_env.shocks import Episodes, draw_episodes
+from subst_env.io.loading import ProblemLike
+from subst_env.model.shocks import Episodes, draw_episodes
 
 Mask = NDArray[np.bool_]
 _KEYS = tuple((index, key, f"_{key}") for index, key in enumerate(INFO_KEYS))
@@ -50,13 +50,13 @@ class SubstVectorEnv(VectorEnv):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self._renderer = Renderer(render_mode)
-        self._simulator = simulator = Simulator(
+        self._batch = batch = Batch(
             problem, num_envs, actions, reward, discounted, bool(render_mode)
         )
-        self.problem, self.num_envs = simulator.problem, simulator.count
+        self.problem, self.num_envs = batch.problem, batch.count
         self.actions, self.reward, self.discounted = actions, reward, discounted
         self.render_mode = render_mode
-        self.single_observation_space, self.single_action_space = simulator.spaces()
+        self.single_observation_space, self.single_action_space = batch.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._action_shape = self.num_envs, 2 * self.problem.n_products
@@ -65,12 +65,12 @@ class SubstVectorEnv(VectorEnv):
     @property
     def inventory(self) -> Floats:
         """The stock of each product in each copy (n, J). Negative is backlog."""
-        return self._simulator.inventory.copy()
+        return self._batch.inventory.copy()
 
     @property
     def period(self) -> Rows:
         """The period that the next step plays in each copy (n,)."""
-        return self._simulator.period.copy()
+        return self._batch.period.copy()
 
     def reset(
         self,
@@ -79,41 +79,41 @@ class SubstVectorEnv(VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[Observations, dict[str, Any]]:
         """Start episodes. The options are "inventory", (J,) or (n, J), and "reset_mask" (n,)."""
-        simulator, mask = self._simulator, np.ones(self.num_envs, bool)
+        batch, mask = self._batch, np.ones(self.num_envs, bool)
         if isinstance(options, Mapping) and "reset_mask" in options:
             options = dict(options)
             mask = self._checked_mask(options.pop("reset_mask"))
-        start = simulator.checked_start(options, self.num_envs)
+        start = batch.checked_start(options, self.num_envs)
         rows = np.flatnonzero(mask)
         self._seed(seed, rows)
         episodes = self._draw(rows)
-        simulator.restart(episodes if start is None else replace(episodes, start=start[rows]), rows)
+        batch.restart(episodes if start is None else replace(episodes, start=start[rows]), rows)
         if self.render_mode == "human":
             self.render()
-        return simulator.observe(), _infos(simulator.opening(), mask)
+        return batch.observe(), _infos(batch.opening(), mask)
 
     def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Mask, Mask, dict[str, Any]]:
         """Play one period in every copy. An error leaves the state as it was."""
-        simulator, mode = self._simulator, self.autoreset_mode
-        restarting = simulator.done() if simulator.finished else None
+        batch, mode = self._batch, self.autoreset_mode
+        restarting = batch.done() if batch.finished else None
         if restarting is not None and mode is AutoresetMode.DISABLED:
             raise ResetNeeded(
-                f"{simulator.finished} of the episodes have ended, and autoreset is disabled. "
+                f"{batch.finished} of the episodes have ended, and autoreset is disabled. "
                 "Call reset(options={'reset_mask': terminated}) before the next step()."
             )
-        checked = simulator.checked_actions(actions, self._action_shape)
-        observations, rewards, outcome = simulator.step(checked)
-        terminated = simulator.done() if simulator.finished else np.zeros(self.num_envs, bool)
+        checked = batch.checked_actions(actions, self._action_shape)
+        observations, rewards, outcome = batch.step(checked)
+        terminated = batch.done() if batch.finished else np.zeros(self.num_envs, bool)
         finals = {}
         if restarting is not None:
             terminated &= ~restarting
-        elif simulator.finished and mode is AutoresetMode.SAME_STEP:
+        elif batch.finished and mode is AutoresetMode.SAME_STEP:
             restarting, finals = terminated, _finals(observations, outcome, terminated)
         if restarting is not None:
             rows = np.flatnonzero(restarting)
-            simulator.restart(self._draw(rows), rows)
-            observations = simulator.observe()
-            fresh = simulator.opening()
+            batch.restart(self._draw(rows), rows)
+            observations = batch.observe()
+            fresh = batch.opening()
             some_go_on = len(rows) < self.num_envs
             outcome = np.where(restarting[:, None], fresh, outcome) if some_go_on else fresh
         if self.render_mode == "human":
@@ -125,8 +125,8 @@ class SubstVectorEnv(VectorEnv):
     def render(self) -> Any:
         """Return a frame for each copy. In "human" mode, show the first copy."""
         if self.render_mode in (None, "human"):
-            return self._renderer.render(self._simulator, 0)
-        return tuple(self._renderer.render(self._simulator, row) for row in range(self.num_envs))
+            return self._renderer.render(self._batch, 0)
+        return tuple(self._renderer.render(self._batch, row) for row in range(self.num_envs))
 
     def close_extras(self, **kwargs: Any) -> None:
         """Close the window, if there is one."""
@@ -139,7 +139,7 @@ class SubstVectorEnv(VectorEnv):
                 f"reset_mask has dtype {mask.dtype} and shape {mask.shape}. Give one True or "
                 f"False for each environment: shape ({self.num_envs},)."
             )
-        if not (self._simulator.started or mask.all()):
+        if not (self._batch.started or mask.all()):
             raise ResetNeeded("No episode has started. Call reset() with no reset_mask first.")
         return mask
 
@@ -166,6 +166,8 @@ class SubstVectorEnv(VectorEnv):
         streams = (self._own_streams.get(row, self.np_random) for row in rows.tolist())
         drawn = [vars(draw_episodes(self.problem, stream, 1)).values() for stream in streams]
         return Episodes(*map(np.concatenate, zip(*drawn, strict=True)))
+
+    __setstate__ = restore
 
 
 def _infos(outcome: Floats, mask: Mask | None = None) -> dict[str, Any]:

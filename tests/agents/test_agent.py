@@ -10,8 +10,8 @@ import torch
 from subst_env import Decision, InputError, decode_action, encode_observation, load_problem
 from subst_env.agents import AGENTS, load_agent, train, training
 from subst_env.agents.archive import read_archive, write_archive
-from subst_env.agents.settings import checked_settings
-from subst_env.encoding import encoding_of
+from subst_env.agents.learners.settings import checked_settings
+from subst_env.envs.encoding import encoding_of
 from tests.problems import DATA
 
 STATES = np.array([[0.0, 0.0], [300.0, -20.0], [45.0, 80.0]])

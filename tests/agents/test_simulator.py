@@ -7,14 +7,14 @@ import torch
 
 from subst_env import InputError, load_problem
 from subst_env.agents import Simulator
-from subst_env.agents.pathwise import Pathwise
-from subst_env.agents.settings import checked_settings
-from subst_env.agents.smoothing import expected_reward
-from subst_env.economics import reward_of, transition
-from subst_env.encoding import encoding_of
-from subst_env.envs.simulator import INFO_KEYS
-from subst_env.envs.simulator import Simulator as EnvironmentCore
-from subst_env.shocks import draw_episodes
+from subst_env.agents.learners.pathwise import Pathwise
+from subst_env.agents.learners.settings import checked_settings
+from subst_env.envs.batch import INFO_KEYS
+from subst_env.envs.batch import Simulator as EnvironmentCore
+from subst_env.envs.encoding import encoding_of
+from subst_env.model.economics import reward_of, transition
+from subst_env.model.expectation import expected_reward
+from subst_env.model.shocks import draw_episodes
 from tests.problems import REFERENCES, random_problem, reference
 
 PROBLEMS = [*map(reference, REFERENCES), *map(random_problem, range(12))]

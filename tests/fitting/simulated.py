@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from subst_env import load_problem
-from subst_env.shocks import draw_episodes
+from subst_env.model.shocks import draw_episodes
 
 SAMPLE = Path(__file__).parents[2] / "examples" / "data" / "sales.csv"
 MARKET = 1000

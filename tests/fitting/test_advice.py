@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from subst_env import InputError, load_problem
-from subst_env.economics import reward_of, transition
 from subst_env.fitting import advise
-from subst_env.shocks import draw_episodes
+from subst_env.model.economics import reward_of, transition
+from subst_env.model.shocks import draw_episodes
 from subst_env.solvers import base_stock, solve
 
 REFERENCE = Path(__file__).parents[1] / "data" / "reference"

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from subst_env import load_problem, scenario_names
-from subst_env.economics import reward_of, transition
-from subst_env.encoding import ACTIONS, encoding_of
 from subst_env.envs import dynamics
-from subst_env.envs.simulator import INFO_KEYS, Simulator
+from subst_env.envs.batch import INFO_KEYS, Batch
+from subst_env.envs.encoding import ACTIONS, encoding_of
 from subst_env.errors import InputError
-from subst_env.shocks import draw_episodes
+from subst_env.model.economics import reward_of, transition
+from subst_env.model.shocks import draw_episodes
 from tests.problems import REFERENCES, random_problem, reference
 
 
@@ -25,17 +25,17 @@ def wild_actions(rng, count, size):
 def check_against_definition(problem, actions, seed, count=48):
     rng = np.random.default_rng(seed)
     reward, discounted = ["cash", "shaped"][seed % 2], bool(seed // 2 % 2)
-    simulator = Simulator(problem, count, actions, reward, discounted, record=False)
+    batch = Batch(problem, count, actions, reward, discounted, record=False)
     encoding, episodes = encoding_of(problem, actions), draw_episodes(problem, rng, count)
-    simulator.restart(episodes)
-    space = simulator.spaces()[0]
-    np.testing.assert_allclose(simulator.observe(), encoding.observe(episodes.start, 0), 2e-7)
+    batch.restart(episodes)
+    space = batch.spaces()[0]
+    np.testing.assert_allclose(batch.observe(), encoding.observe(episodes.start, 0), 2e-7)
     for t in range(problem.horizon):
-        stock, action = simulator.inventory.copy(), wild_actions(rng, count, 2 * problem.n_products)
+        stock, action = batch.inventory.copy(), wild_actions(rng, count, 2 * problem.n_products)
         level, shares = encoding.decode(action, stock, t)
         shocks = episodes.volume[:, t], episodes.noise[:, t]
         expected = transition(problem, t, stock, level, shares, *shocks)
-        observations, rewards, outcome = simulator.step(action)
+        observations, rewards, outcome = batch.step(action)
 
         for (key, values), found in zip(asdict(expected).items(), outcome, strict=True):
             size = np.abs(values).max() + (key != "shares") * np.abs(stock).max()
@@ -44,7 +44,7 @@ def check_against_definition(problem, actions, seed, count=48):
         np.testing.assert_allclose(rewards, money, 1e-9, 1e-9 * np.abs(money).max())
         np.testing.assert_allclose(observations, encoding.observe(outcome[0], t + 1), 2e-7)
         assert all(map(space.contains, observations))
-    assert simulator.finished == count
+    assert batch.finished == count
 
 
 @pytest.mark.parametrize("actions", ACTIONS)
@@ -75,11 +75,11 @@ def test_a_choice_model_with_no_kernel_uses_the_definition(seed, monkeypatch):
     problem = random_problem(seed, products=2)
     check_against_definition(problem, ACTIONS[seed % 2], seed)
 
-    simulator = Simulator(problem, 2, "shares", "cash", True, record=False)
-    assert not simulator.dynamics.is_compiled
-    simulator.restart(draw_episodes(problem, np.random.default_rng(0), 2))
+    batch = Batch(problem, 2, "shares", "cash", True, record=False)
+    assert not batch.dynamics.is_compiled
+    batch.restart(draw_episodes(problem, np.random.default_rng(0), 2))
     with pytest.raises(InputError, match="NaN"):
-        simulator.step(np.full((2, 4), np.nan))
+        batch.step(np.full((2, 4), np.nan))
 
 
 def test_the_kernel_writes_the_keys_in_order():

@@ -20,8 +20,8 @@ from subst_env import (
     load_problem,
     scenario_names,
 )
-from subst_env.encoding import ACTIONS
 from subst_env.envs import SubstVectorEnv
+from subst_env.envs.encoding import ACTIONS
 from subst_env.envs.registration import builtin_ids
 from tests.problems import REFERENCES, random_problem, reference
 

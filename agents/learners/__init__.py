@@ -1,0 +1,1 @@
+"""The learning algorithms, one file each, with their networks and settings."""

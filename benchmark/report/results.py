@@ -1,0 +1,55 @@
+"""All that a benchmark's folder holds, in the order that reports list it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from subst_env.benchmark.report.summary import Overall, Row, Run, overall, policy_order, summarise
+from subst_env.benchmark.running.jobs import job_title
+from subst_env.benchmark.running.store import Entry, Store
+from subst_env.errors import InputError
+from subst_env.io.files import PathLike
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """The stored runs and their statistics."""
+
+    runs: list[Run]
+    """One record for each problem, policy and seed."""
+    rows: list[Row]
+    """One row for each problem and policy."""
+    overall: list[Overall]
+    failures: dict[str, str]
+    problems: dict[str, dict[str, Any]]
+    """Each problem's definition, in the shape of a problem file."""
+    maps: dict[tuple[str, str, int], dict[str, Any]]
+    """The result of `policy_map` for a problem, policy and seed."""
+
+
+def load_results(folder: PathLike) -> Results:
+    """Read every job in a benchmark's folder, whether or not the benchmark has ended."""
+    entries = sorted(Store(folder).entries.values(), key=_order)
+    if not entries:
+        raise InputError(f"{folder} holds no benchmark results. Run a benchmark into it first.")
+    scored = [entry for entry in entries if "run" in entry]
+    runs = [entry["run"] for entry in scored]
+    return Results(
+        runs,
+        summarise(runs),
+        overall(runs),
+        {job_title(entry["job"]): entry["error"] for entry in entries if "error" in entry},
+        {entry["job"]["problem"]: entry["job"]["scoring"]["problem"] for entry in scored},
+        {
+            (run["problem"], run["policy"], run["seed"]): entry["map"]
+            for run, entry in zip(runs, scored, strict=True)
+            if entry["map"]
+        },
+    )
+
+
+def _order(entry: Entry) -> tuple[Any, ...]:
+    """A sorting key: problems by size and name, then policies, then seeds."""
+    job = entry["job"]
+    products = job["scoring"]["problem"]["products"]
+    size = products if isinstance(products, int) else len(products)
+    return size, job["problem"], policy_order(job["policy"]), job["seed"] or 0

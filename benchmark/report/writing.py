@@ -1,0 +1,66 @@
+"""Writing a benchmark's report: a page, a Markdown summary, CSV and JSON."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+from subst_env.agents.records import RESULTS_FORMAT
+from subst_env.benchmark.report import tables
+from subst_env.benchmark.report.results import Results, load_results
+from subst_env.io.files import PathLike, write_text
+
+_RUN_ESTIMATES = ("gap", "regret", "value", "pricing_regret", "ordering_regret", "versus_solver")
+_RUN_COLUMNS = (
+    *("problem", "policy", "seed", "method", *_RUN_ESTIMATES, "optimal_value", "solver_error"),
+    *("episodes", "evaluation_seed", "steps", "seconds", "notice"),
+)
+
+
+def write_report(folder: PathLike) -> Results:
+    """Write the report on all the jobs in a benchmark's folder into it, and return the results."""
+    from subst_env.benchmark.report.page import page
+
+    results = load_results(folder)
+    writers = {
+        "results.json": _json,
+        "results.csv": _runs_csv,
+        "summary.csv": _summary_csv,
+        "summary.md": _markdown,
+        "report.html": page,
+    }
+    for name, text_of in writers.items():
+        write_text(Path(folder, name), text_of(results), overwrite=True)
+    return results
+
+
+def _json(results: Results) -> str:
+    data = {
+        "format": RESULTS_FORMAT,
+        "runs": results.runs,
+        "summary": list(map(asdict, results.rows)),
+        "overall": list(map(asdict, results.overall)),
+        "failures": results.failures,
+        "problems": results.problems,
+    }
+    return json.dumps(data, indent=2, ensure_ascii=False) + "\n"
+
+
+def _runs_csv(results: Results) -> str:
+    records = [{key: run[key] for key in _RUN_COLUMNS} for run in results.runs]
+    return tables.csv_text(records, _RUN_ESTIMATES)
+
+
+def _summary_csv(results: Results) -> str:
+    records = [asdict(row) for row in results.rows]
+    for record in records:
+        del record["regret_by_period"]
+    return tables.csv_text(records, ("gap", "value", "versus_solver"))
+
+
+def _markdown(results: Results) -> str:
+    shown = tables.gap_tables(results.rows) + tables.variant_tables(results.rows)
+    parts = list(map(tables.markdown, shown + tables.overall_tables(results.overall)))
+    if results.failures:
+        lines = [[title, error] for title, error in results.failures.items()]
+        parts.insert(0, tables.markdown(tables.Table("Failed jobs", ["job", "error"], lines, 2)))
+    return "\n".join(parts)

@@ -1,0 +1,75 @@
+"""What a worker does. Everything comes and goes as values, so it needs no shared disk."""
+
+import functools
+import os
+import platform
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from subst_env import agents, solvers
+from subst_env.benchmark.report.policy_map import policy_map
+from subst_env.benchmark.running.jobs import BASE_STOCK, MYOPIC, OPTIMAL, Job, Scoring
+
+
+def solve_problem(scoring: Scoring) -> bytes:
+    """Return the file of a problem's solution."""
+    with warnings.catch_warnings():
+        # Every score against such a solution carries a notice, which the report shows.
+        warnings.simplefilter("ignore", solvers.AccuracyWarning)
+        return _file_of(solvers.solve(scoring.problem, tolerance=scoring.tolerance, progress=False))
+
+
+def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | None]:
+    """Train and score. Return the result, and the agent's file unless the job is a baseline."""
+    started, scoring, training = time.process_time(), job.scoring, job.training
+    problem, solution = scoring.problem, _solution_in(solution_file)
+    policy: Any
+    if training is None:
+        policy = _baseline(job, solution)
+    else:
+        agent, steps, settings = training.agent, training.steps, training.settings
+        policy = agents.train(
+            problem, agent, job.seed or 0, steps, settings=settings, solution=solution
+        )
+    score = solvers.evaluate(policy, solution, scoring.episodes, scoring.evaluation_seed)
+    name = "solver" if job.policy == OPTIMAL and not solution.exact else job.policy
+    has_map = training is not None and problem.n_products == 2 and solution.exact
+    drawn = policy_map(policy, solution, score) if has_map else None
+    run = agents.run_record(problem, policy, score, name)
+    run |= {"job_seconds": time.process_time() - started, "hardware": _hardware()}
+    return {"run": run, "map": drawn}, None if training is None else _file_of(policy)
+
+
+def _baseline(job: Job, solution: solvers.Solution) -> solvers.Policy:
+    if job.policy == OPTIMAL:
+        return solution
+    makers = {MYOPIC: solvers.myopic, BASE_STOCK: solvers.base_stock}
+    if job.policy in makers:
+        return makers[job.policy](solution.problem)
+    return solvers.random_policy(solution.problem, job.scoring.evaluation_seed)
+
+
+def _file_of(thing: Any) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "file.npz")
+        thing.save(path)
+        return path.read_bytes()
+
+
+@functools.lru_cache(maxsize=2)
+def _solution_in(file: bytes) -> solvers.Solution:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "file.npz")
+        path.write_bytes(file)
+        return solvers.load_solution(path)
+
+
+def _hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text(errors="replace").splitlines() if info.is_file() else []
+    models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    model = next(models, platform.processor() or "unknown processor")
+    return f"{model}, {os.cpu_count()} cores, {platform.system()} {platform.machine()}"

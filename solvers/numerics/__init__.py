@@ -1,0 +1,1 @@
+"""Splines, quadrature and grids, which the methods share."""

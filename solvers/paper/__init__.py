@@ -1,0 +1,1 @@
+"""The paper's algorithms, its structural conditions and its numerical study."""

@@ -1,0 +1,139 @@
+"""Numerical checks of the paper's conditions. Each samples seeded points, so a counterexample
+shows that a condition fails, and none is only evidence that it holds."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.errors import whole_number
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.paper.algorithms import stage_for, thresholds
+from subst_env.solvers.paper.matrices import is_inverse_m_matrix
+from subst_env.solvers.period.stage import Stage
+from subst_env.solvers.policies.policy import Policy
+
+_MAX_SAMPLES = 100_000
+_MOST_LISTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """The result of a check. It is true if points were checked and the condition held at all."""
+
+    checked: int
+    counterexample: dict[str, Any] | None = None
+
+    @property
+    def holds(self) -> bool:
+        """Whether the condition was seen to hold."""
+        return self.checked > 0 and self.counterexample is None
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+
+def check_assumption_3(problem: ProblemLike, samples: int = 200, seed: int = 0) -> Check:
+    """Check that revenue is smooth, and that minus its Hessian is an inverse M-matrix."""
+    problem, rng = load_problem(problem), _generator(samples, seed)
+    market, size = problem.market[0], problem.n_products
+    pieces = problem.choice.pieces(market)
+    if len(pieces) > 1:
+        return Check(1, {"reason": "revenue has kinks", "shares": [p.inside for p in pieces]})
+    points = problem.choice.confine(rng.dirichlet(np.ones(size + 1), samples)[:, :size], market)
+    for count, shares in enumerate(points, 1):
+        if not is_inverse_m_matrix(matrix := pieces[0].curvature(shares)):
+            return Check(count, {"shares": shares, "matrix": matrix})
+    return Check(samples)
+
+
+def check_schur_condition(
+    policy: Policy, period: int = 0, samples: int = 200, seed: int = 0, tolerance: float = 0.02
+) -> Check:
+    """Check Proposition 9's condition, for an exact solution or the myopic policy.
+
+    The Schur complement of minus the Hessian of G is minus the Hessian in y of G at its best
+    shares, and is found by differences of its slopes. It must be an inverse M-matrix. Levels where
+    it is singular, because G is flat there, are not counted.
+    """
+    stage, rng = stage_for(policy, period), _generator(samples, seed)
+    scales, size = scales_of(policy.problem), policy.problem.n_products
+    levels, steps = _levels(stage, rng, samples), np.diag(0.02 * scales.stock)
+    around = (levels[:, None, None] + np.array([steps, -steps])).reshape(-1, size)
+    slopes = stage.maximise(around, around).reported(period).slopes.reshape(samples, 2, size, size)
+    matrices = (slopes[:, 1] - slopes[:, 0]) / (2 * np.diag(steps)[:, None])
+    checked, units = 0, np.outer(scales.stock, scales.stock) / scales.money
+    for level, matrix in zip(levels, (matrices + matrices.transpose(0, 2, 1)) / 2, strict=True):
+        if np.linalg.eigvalsh(matrix * units)[0] > 1e-3:
+            checked += 1
+            if not is_inverse_m_matrix(matrix, tolerance):
+                return Check(checked, {"period": period, "levels": level, "matrix": matrix})
+    return Check(checked)
+
+
+def check_property_d(
+    policy: Policy,
+    period: int | None = None,
+    samples: int = 100,
+    seed: int = 0,
+    tolerance: float = 0.005,
+) -> Check:
+    """Check that more stock of listed products never raises another product's threshold.
+
+    It takes an exact solution or the myopic policy, and tries `samples` pairs of states for each
+    list in one period or in all. A rise counts if it is above `tolerance` periods of that product's
+    demand. The counterexample is the largest rise.
+    """
+    problem, rng = policy.problem, _generator(samples, seed)
+    size, scales = problem.n_products, scales_of(problem)
+    checked, largest, counterexample = 0, tolerance, None
+    for t in range(problem.horizon) if period is None else [period]:
+        stage = stage_for(policy, t)
+        for listed in _lists(size, rng):
+            low = _levels(stage, rng, samples)
+            raised = np.eye(size)[rng.choice(np.flatnonzero(listed), samples)]
+            high = low + raised * rng.uniform(0.2, 1.5, (samples, 1)) * scales.stock
+            high = np.minimum(high, stage.ceiling)
+            before, after = (thresholds(stage, x, listed).reported(t) for x in (low, high))
+            # Where G is flat a threshold is any of many, so the rise must also be worth something.
+            lowest = np.where(listed, high, stage.floor)
+            held = stage.maximise(lowest, np.where(listed, high, before.levels))
+            counts = ~listed & (after.value - held.value > 1e-8 * scales.money)[:, None]
+            rise = counts * (after.levels - before.levels) / scales.stock
+            row, product = np.unravel_index(rise.argmax(), rise.shape)
+            checked += samples
+            if rise[row, product] > largest:
+                largest = rise[row, product]
+                counterexample = {
+                    "period": t,
+                    "not_to_order": np.flatnonzero(listed).tolist(),
+                    "product": int(product),
+                    "inventories": np.where(listed, [low[row], high[row]], np.nan),
+                    "thresholds": [float(each.levels[row, product]) for each in (before, after)],
+                    "rise": float(largest),
+                }
+    return Check(checked if size > 1 else samples, counterexample)
+
+
+def _generator(samples: int, seed: int) -> np.random.Generator:
+    whole_number("samples", samples, 1, _MAX_SAMPLES)
+    return np.random.default_rng(whole_number("seed", seed, 0))
+
+
+def _lists(size: int, rng: np.random.Generator) -> list[Any]:
+    """Return every list that leaves some product off, or a sample of them if there are many."""
+    if 2**size > _MOST_LISTS:
+        return [rng.permutation(size) < rng.integers(1, size) for _ in range(_MOST_LISTS)]
+    lists = (members for count in range(1, size) for members in combinations(range(size), count))
+    return [np.isin(range(size), members) for members in lists]
+
+
+def _levels(stage: Stage, rng: np.random.Generator, samples: int) -> Floats:
+    """Return levels from half the base stock to a few periods of demand above it."""
+    stock, base = scales_of(stage.problem).stock, np.maximum(stage.unconstrained.levels[0], 0)
+    return rng.uniform(
+        base / 2, np.minimum(base + 3 * stock, 0.9 * stage.ceiling), (samples, len(base))
+    )

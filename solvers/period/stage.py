@@ -1,0 +1,249 @@
+"""One period's problem: maximise, over order-up-to levels y and feasible shares q,
+
+    G(y, q) = b M (r(q) - c'.q) + (b c' - c).y - H(y, q) + b E V(y - d)
+
+with b the discount, M the market size, c and c' this and next period's unit costs, H the expected
+holding and backlog cost and V the next period's value (the paper's equation 10). G is concave.
+"""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subst_env.arrays import Floats
+from subst_env.model.choice import RevenuePiece
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.period.maximiser import batches
+from subst_env.solvers.period.maximiser.compile import cores, run
+from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage, new_sums, new_work
+
+PRECISION = 1e-5
+"""How flat G must be at a maximum, in a period's margin per period of demand."""
+BLURS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 0.0)
+"""The extra spreads of demand, in periods of it, that a stubborn subproblem is led through."""
+
+
+class AccuracyWarning(UserWarning):
+    """A solver could not vouch for an answer to the accuracy asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The maxima of a batch of subproblems."""
+
+    points: Floats
+    """(n, 2J): order-up-to levels, then shares."""
+    results: Floats
+    """(n, 2 + J): the value, 1 if converged, and the slope of G in each level."""
+
+    @property
+    def levels(self) -> Floats:
+        return self.points[:, : self.points.shape[1] // 2]
+
+    @property
+    def shares(self) -> Floats:
+        return self.points[:, self.points.shape[1] // 2 :]
+
+    @property
+    def value(self) -> Floats:
+        return self.results[:, 0]
+
+    @property
+    def converged(self) -> NDArray[np.bool_]:
+        return self.results[:, 1] > 0
+
+    @property
+    def slopes(self) -> Floats:
+        return self.results[:, 2:]
+
+    def __getitem__(self, rows: Any) -> "Optimum":
+        return Optimum(self.points[rows], self.results[rows])
+
+    def __setitem__(self, rows: Any, other: "Optimum") -> None:
+        self.points[rows], self.results[rows] = other.points, other.results
+
+    def reported(self, period: int) -> "Optimum":
+        """Warn of any subproblem that did not converge, and return the optimum."""
+        warn_unconverged(int((~self.converged).sum()), period)
+        return self
+
+
+def warn_unconverged(count: int, period: int) -> None:
+    """Warn that some subproblems did not converge, if any did not."""
+    if count:
+        message = f"{count} subproblems of period {period} did not converge, and may be suboptimal."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def no_future(products: int) -> Future:
+    """Return the continuation that is worth nothing."""
+    shapes = ((products, 0, 1, 3), (products, 1), (products, 1, 4, 4), (products, 1, 1))
+    return Future(np.zeros(0), np.zeros(0, np.int64), *(np.zeros(shape) for shape in shapes))
+
+
+def linear_terms(problem: Problem, period: int, leftover_value: Floats) -> Floats:
+    """Return the slopes (J, 2) in y and q of everything in G but revenue, shortage and the spline.
+
+    `leftover_value` is c' plus the slope of the linear part of V.
+    """
+    kept = problem.discount * leftover_value - problem.holding[period]
+    return np.stack([kept - problem.purchase[period], -problem.market_size[period] * kept], 1)
+
+
+def units_of(problem: Problem) -> Floats:
+    """Return the natural size (J, 3) of each product's stock, share and money."""
+    scales = scales_of(problem)
+    money = np.full(problem.n_products, scales.money / problem.n_products)
+    return np.stack([scales.stock, scales.share, money], 1)
+
+
+def pieces_of(problem: Problem, period: int) -> list[RevenuePiece]:
+    """Return a period's revenue pieces, computed once for all periods with its price bounds."""
+    market = problem.market
+    same = ((market.low == market.low[period]) & (market.high == market.high[period])).all(1)
+    return _pieces(problem, int(same.argmax()))
+
+
+@lru_cache(maxsize=64)
+def _pieces(problem: Problem, period: int) -> list[RevenuePiece]:
+    return problem.choice.pieces(problem.market[period])
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """G for one period, with the means to maximise it for a batch of bounds on y."""
+
+    problem: Problem
+    period: int
+    leftover_value: Floats
+    shortage: Shortage
+    future: Future
+    floor: Floats
+    """A level so low that G is linear below it."""
+    ceiling: Floats
+    """The highest level that may be ordered up to."""
+    known: Floats | None = None
+    """The unconstrained maximiser (y, q), where a closed form gives it."""
+
+    def maximise(
+        self,
+        lowest: Floats,
+        highest: Floats,
+        start: Floats | None = None,
+        precision: float = PRECISION,
+        grid: int = 0,
+    ) -> Optimum:
+        """Maximise over lowest <= y <= highest, each (n, J), from points `start` if given.
+
+        `grid` is the number of points an axis if the rows of `lowest` are a full grid.
+        """
+        lower = np.concatenate([lowest, np.zeros_like(lowest)], 1)
+        upper = np.concatenate([np.broadcast_to(highest, lowest.shape), np.ones_like(lowest)], 1)
+        best = None
+        for payoff, centre in self._payoffs:
+            first = centre if start is None or len(self._payoffs) > 1 else start
+            found = self._run(payoff, self.shortage, lower, upper, first, precision, grid)
+            if len(failed := np.flatnonzero(~found.converged)):
+                found[failed] = self._anneal(
+                    payoff, lower[failed], upper[failed], centre, precision
+                )
+            if best is None:
+                best = found
+            else:
+                converged = best.converged & found.converged
+                better = found.value > best.value
+                best[better] = found[better]
+                best.results[:, 1] = converged
+        assert best is not None
+        return best
+
+    def best_orders(self, inventory: Floats, shares: Floats) -> Optimum:
+        """Maximise over y >= inventory alone."""
+        return self._at_shares(inventory, np.maximum(self.ceiling, inventory), shares)
+
+    def at(self, levels: Floats, shares: Floats) -> Optimum:
+        """Evaluate G and its slopes in y."""
+        return self._at_shares(levels, levels, shares)
+
+    @cached_property
+    def unconstrained(self) -> Optimum:
+        """The maximum with no constraint on y, as one row. A level at `floor` stands for -inf."""
+        if self.known is not None:
+            return self.at(*np.hsplit(self.known[None], 2))
+        return self.maximise(self.floor[None], self.ceiling)
+
+    @cached_property
+    def _payoffs(self) -> list[tuple[Payoff, Floats]]:
+        """Each revenue piece's payoff, with a point to start from."""
+        problem, period = self.problem, self.period
+        weight = problem.discount * problem.market_size[period]
+        payoffs = []
+        for piece in pieces_of(problem, period):
+            linear = linear_terms(problem, period, self.leftover_value)
+            linear[:, 1] += weight * piece.linear
+            curved = np.ascontiguousarray(weight * piece.quadratic), weight * piece.entropy
+            limits = np.array(piece.rows, order="C"), np.array(piece.limits)
+            barrier = bool(curved[1].any())
+            payoff = Payoff(linear, *curved, barrier, True, *limits, units_of(problem))
+            shares = scales_of(problem).usual_shares[period] if barrier else piece.inside
+            shares = np.maximum(shares, 1e-30 * barrier)
+            payoffs.append((payoff, np.concatenate([problem.market_size[period] * shares, shares])))
+        return payoffs
+
+    def _at_shares(self, lowest: Floats, highest: Floats, shares: Floats) -> Optimum:
+        lower, upper = np.hstack([lowest, shares]), np.hstack([highest, shares])
+        start = np.hstack([self.problem.market_size[self.period] * shares, shares])
+        found = [
+            self._run(p, self.shortage, lower, upper, start, PRECISION) for p, _ in self._payoffs
+        ]
+        found[0].results[:, 0] = np.min([each.value for each in found], 0)  # r is the least piece
+        return found[0]
+
+    def _anneal(
+        self, payoff: Payoff, lower: Floats, upper: Floats, start: Floats, precision: float
+    ) -> Optimum:
+        """Solve stubborn rows again, blurring the shortage's kinks and then sharpening them."""
+        for blur in BLURS:
+            found = self._run(payoff, blurred(self, blur), lower, upper, start, precision)
+            start = found.points
+        return found
+
+    def _run(
+        self,
+        payoff: Payoff,
+        shortage: Shortage,
+        lower: Floats,
+        upper: Floats,
+        start: Floats,
+        precision: float,
+        grid: int = 0,
+    ) -> Optimum:
+        count, size = len(lower), self.problem.n_products
+        lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+        found = Optimum(np.empty_like(lower), np.zeros((count, 2 + size)))
+        found.points[:] = start
+        strides = grid ** np.arange(size if grid else 0)[::-1].copy()
+
+        def job(rows: slice) -> tuple[Any, ...]:
+            scratch = new_sums(size, self.future), new_work(size, len(payoff.limits))
+            bounds = lower[rows], upper[rows], strides, precision
+            return payoff, shortage, self.future, *scratch, *bounds, *vars(found[rows]).values()
+
+        # On a grid the split shapes the warm starts, so it must not depend on the machine.
+        parts = min(count // 400, 16) if grid else min(count // 200, 4 * cores())
+        edges = np.linspace(0, count, max(parts, 1) + 1).astype(int)
+        run(batches.maximise_rows, [partial(job, slice(*pair)) for pair in pairwise(edges)])
+        return found
+
+
+def blurred(stage: Stage, blur: float) -> Shortage:
+    """Return a stage's shortage term with more spread in demand, which rounds off its kinks."""
+    terms = stage.shortage.terms.copy()
+    terms[:, 1] += blur * scales_of(stage.problem).stock
+    return stage.shortage._replace(terms=terms)

@@ -1,0 +1,1 @@
+"""Playing any agent, and measuring its regret."""

@@ -1,0 +1,44 @@
+"""Playing a policy on a batch of episodes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.model.decision import Decision, checked_decision
+from subst_env.model.economics import reward_of, transition
+from subst_env.model.problem import Problem
+from subst_env.model.shocks import Episodes, draw_episodes
+from subst_env.solvers.policies.policy import Policy
+
+_BATCH_SHOCKS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Turn:
+    """One period of every episode in a batch."""
+
+    period: int
+    inventory: Floats
+    decision: Decision
+    reward: Floats
+
+
+def episode_batches(problem: Problem, count: int, seed: int, stream: int) -> Iterator[Episodes]:
+    """Draw episodes in batches of bounded memory, from a stream that no plain seed gives."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x5C0BE, stream)))
+    size = max(_BATCH_SHOCKS // problem.purchase.size, 1)
+    for done in range(0, count, size):
+        yield draw_episodes(problem, rng, min(size, count - done))
+
+
+def play(policy: Policy, problem: Problem, episodes: Episodes) -> Iterator[Turn]:
+    """Play a batch of episodes, one period at a time."""
+    inventory = episodes.start
+    for t in range(problem.horizon):
+        decision = checked_decision(problem, t, inventory, policy.decide(inventory, t))
+        shocks = episodes.volume[:, t], episodes.noise[:, t]
+        outcome = transition(problem, t, inventory, decision.order_up_to, decision.shares, *shocks)
+        yield Turn(t, inventory, decision, reward_of(problem, t, inventory, outcome))
+        inventory = outcome.inventory

@@ -1,0 +1,47 @@
+"""An episode as a table of text."""
+
+from collections.abc import Iterator
+
+from rich.cells import cell_len
+
+from subst_env.envs.display.history import History, amount, label, named_products
+
+_HEADER = ("period", "product", "inventory", "order", "price", "demand", "left", "profit")
+
+
+def as_text(history: History, first: int = 0) -> str:
+    """Return a line for each product in each period from `first`, or the start if none is over."""
+    periods = range(first, max(history.played, 1))
+    rows = [_HEADER, *(row for period in periods for row in _rows(history, period))]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = [history.title]
+    for row in rows:
+        pads = (" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        cells = (
+            cell + pad if name == "product" else pad + cell
+            for name, cell, pad in zip(_HEADER, row, pads, strict=True)
+        )
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines) + "\n"
+
+
+def _rows(history: History, t: int) -> Iterator[tuple[str, ...]]:
+    """Yield a period's lines. Products that are not named share one, of totals and a mean price."""
+    named, others = named_products(history.problem)
+    groups = [(label(history.problem.products[j]), [j]) for j in named]
+    if others:
+        groups.append((f"{len(others)} more", others))
+    outcome = history.outcome
+    for index, (name, group) in enumerate(groups):
+        numbers = [history.inventory[t, group].sum()]
+        if t < history.played:
+            numbers += [
+                outcome.order[t, group].sum(),
+                outcome.prices[t, group].mean(),
+                outcome.demand[t, group].sum(),
+                outcome.inventory[t, group].sum(),
+            ]
+            if index == len(groups) - 1:
+                numbers.append(history.profit[t])
+        cells = ("" if index else str(t), name, *map(amount, numbers))
+        yield cells + ("",) * (len(_HEADER) - len(cells))

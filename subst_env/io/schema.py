@@ -1,0 +1,249 @@
+"""The problem-file format: from a dict to the checked fields of a `Problem`, and back."""
+
+import json
+from collections.abc import Mapping
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from subst_env.arrays import Floats, frozen
+from subst_env.io.fields import Section, compact, is_list, refuse
+from subst_env.model.choice import CHOICE_MODELS, Choice, Market
+from subst_env.model.data import ProblemData
+from subst_env.model.distributions import DISTRIBUTIONS, Distribution
+
+FORMAT = 1
+MAX_PRODUCTS = 1000
+MAX_HORIZON = 1000
+_SECTIONS = ("choice", "prices", "demand", "costs", "start", "fit")
+
+
+def parse(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Validate a problem and return its fields."""
+    top = Section(data)
+    version = top.get("format", FORMAT)
+    if is_list(version) or version != FORMAT:
+        top.refuse("format", f"write format = {FORMAT}; for a later one, upgrade subst-env.")
+    top.allow("format", "description", "products", "horizon", "discount", *_SECTIONS)
+    products = _products(top)
+    top.products, top.horizon = len(products), top.count("horizon", MAX_HORIZON)
+    discount = top.number("discount")
+    if not 0 < discount <= 1:
+        top.refuse("discount", "use a number above 0 and at most 1, such as 0.95.")
+    description = top.get("description", "")
+    if not isinstance(description, str):
+        top.refuse("description", "use text in quotes.")
+    table = top.table("choice")
+    choice = CHOICE_MODELS[_kind(table, "model", CHOICE_MODELS)].read(table)
+    return {
+        "description": description,
+        "products": products,
+        "horizon": top.horizon,
+        "discount": discount,
+        "choice": choice,
+        "market": _market(top.table("prices", {}), choice),
+        **_demand(top.table("demand")),
+        **_costs(top.table("costs"), discount, products),
+        **_start(top.table("start", {})),
+        "fit_text": _notes(top, "fit"),
+    }
+
+
+def dump(problem: ProblemData) -> dict[str, Any]:
+    """Return the one dict that stands for this problem and for every spelling of it."""
+    demand = {"market_size": compact(problem.market_size, by_period=True)}
+    if problem.volume is not None:
+        demand["volume"] = _dump_distribution(problem.volume)
+    if problem.noise is not None:
+        form = "proportional" if problem.proportional else "additive"
+        noise = demand["noise"] = {"form": form, **_dump_distribution(problem.noise)}
+        follows_market = (problem.noise.max_drop == problem.market_size[:, None]).all()
+        if problem.noise.skewed and not (problem.proportional and follows_market):
+            noise["max_drop"] = compact(problem.noise.max_drop, by_period=True)
+        if (matrix := problem.correlation) is not None:
+            pairs = compact(matrix[np.triu_indices_from(matrix, 1)])
+            noise["correlation"] = matrix.tolist() if is_list(pairs) else pairs
+    prices = {"min": compact(problem.market.low, by_period=True)}
+    if np.isfinite(problem.market.high).any():
+        prices["max"] = compact(problem.market.high, by_period=True)
+    costs = {
+        name: compact(getattr(problem, name), by_period=True)
+        for name in ("purchase", "holding", "backlog")
+    }
+    low, high = compact(problem.start_low), compact(problem.start_high)
+    unnamed = problem.products == _default_names(problem.n_products)
+    return {
+        "format": FORMAT,
+        **({"description": problem.description} if problem.description else {}),
+        "products": problem.n_products if unnamed else list(problem.products),
+        "horizon": problem.horizon,
+        "discount": problem.discount,
+        "choice": {"model": problem.choice.name, **problem.choice.to_dict()},
+        **({} if prices == {"min": 0} else {"prices": prices}),
+        "demand": demand,
+        "costs": costs | {"salvage": compact(problem.salvage)},
+        "start": {"inventory": low} if low == high else {"low": low, "high": high},
+        **({"fit": fit} if (fit := json.loads(problem.fit_text)) else {}),
+    }
+
+
+def _notes(top: Section, name: str) -> str:
+    """Return a free-form table as JSON."""
+
+    def plain(value: Any) -> Any:
+        return value.isoformat() if isinstance(value, date) else value.tolist()
+
+    top.table(name, {})
+    try:
+        return json.dumps(top.get(name, {}), default=plain, allow_nan=False, sort_keys=True)
+    except (AttributeError, TypeError, ValueError):
+        top.refuse(name, "use only text, dates, finite numbers, lists and tables, or remove it.")
+
+
+def _kind(table: Section, name: str, kinds: Mapping[str, Any]) -> str:
+    """Read the key that decides which other keys a table has, pointing out a misspelling of it."""
+    if name not in table and (typo := table.nearest(name)):
+        table.refuse(typo, f"unknown key. Did you mean {name!r}?")
+    return table.word(name, kinds)
+
+
+def _default_names(count: int) -> tuple[str, ...]:
+    return tuple(f"product {j + 1}" for j in range(count))
+
+
+def _products(top: Section) -> tuple[str, ...]:
+    value = top.get("products")
+    if not is_list(value):
+        return _default_names(top.count("products", MAX_PRODUCTS))
+    if not 0 < len(value) <= MAX_PRODUCTS:
+        top.refuse("products", f"list from 1 to {MAX_PRODUCTS} names.")
+    if not all(isinstance(name, str) and name.strip() for name in value):
+        top.refuse("products", "give a count, or a list of names in quotes, none of them empty.")
+    names = tuple(str(name).strip() for name in value)
+    if len(set(names)) < len(names):
+        top.refuse("products", "a name appears twice. Give each product its own.")
+    return names
+
+
+def _market(table: Section, choice: Choice) -> Market:
+    table.allow("min", "max")
+    low, high = table.schedule("min", 0.0), table.schedule("max", np.inf, unbounded=True)
+    if np.isfinite(high).any() and not choice.takes_max_price:
+        table.refuse("max", f"a price ceiling makes {choice.name} choice non-convex. Remove it.")
+    markets: dict[bytes, Market] = {}
+    periods = []
+    for period, bounds in enumerate(zip(low, high, strict=True)):
+        key = np.concatenate(bounds).tobytes()
+        if key not in markets:
+            market = choice.market(*bounds) if (bounds[0] <= bounds[1]).all() else None
+            if market is None:
+                refuse(
+                    "prices",
+                    {"min": compact(bounds[0]), "max": compact(bounds[1])},
+                    f"no shares satisfy these price bounds in period {period}: shares cannot be "
+                    "negative or exceed the market, and logit must leave a billionth of it "
+                    "outside. Lower prices.min or raise prices.max.",
+                )
+            markets[key] = market
+        periods.append(vars(markets[key]).values())
+    return Market(*map(frozen, zip(*periods, strict=True)))
+
+
+def _demand(table: Section) -> dict[str, Any]:
+    table.allow("market_size", "volume", "noise")
+    market_size = table.series("market_size")
+    fields = {"volume": None, "noise": None, "proportional": False, "correlation": None}
+    volume = {"volume": _volume(table.table("volume"))} if "volume" in table else {}
+    noise = _noise(table.table("noise"), market_size) if "noise" in table else {}
+    return {"market_size": market_size, **fields, **volume, **noise}
+
+
+def _distribution(table: Section, *other_keys: str) -> type[Distribution]:
+    kind = DISTRIBUTIONS[_kind(table, "distribution", DISTRIBUTIONS)]
+    for key in {other.width_key for other in DISTRIBUTIONS.values()} - {kind.width_key}:
+        if key in table:
+            table.refuse(key, f"a {kind.name} distribution takes {kind.width_key} instead.")
+    table.allow("distribution", kind.width_key, *other_keys)
+    return kind
+
+
+def _volume(table: Section) -> Distribution:
+    kind = _distribution(table)
+    width = table.series(kind.width_key)
+    most = 1 if kind.width_key == "half_width" else 10
+    if width.max() > most:
+        table.refuse(kind.width_key, f"this is a fraction of the market size. Use 0 to {most}.")
+    return kind(width, frozen(np.ones_like(width)))
+
+
+def _noise(table: Section, market_size: Floats) -> dict[str, Any]:
+    kind = _distribution(table, "form", "correlation", "max_drop")
+    proportional = table.word("form", ("additive", "proportional")) == "proportional"
+    width = table.schedule(kind.width_key)
+    max_drop = frozen(np.broadcast_to(market_size[:, None], width.shape))
+    if "max_drop" in table and not kind.skewed:
+        table.refuse("max_drop", f"{kind.name} noise is not skewed. Remove this key.")
+    if kind.skewed and ("max_drop" in table or not proportional):
+        max_drop = table.schedule("max_drop")
+    noise = kind(width, max_drop)
+    if kind.skewed and (noise.std > 10 * max_drop).any():
+        table.refuse("std", "use at most 10 times max_drop (by default the market size).")
+    return {"noise": noise, "proportional": proportional, "correlation": _correlation(table)}
+
+
+def _correlation(table: Section) -> Floats | None:
+    identity = np.eye(table.products)
+    if is_list(table.get("correlation", 0)):
+        matrix = table.matrix("correlation")
+    elif abs(pair := table.number("correlation", 0)) <= 1:
+        matrix = np.where(identity == 1, 1.0, pair)
+    else:
+        table.refuse("correlation", "use a number from -1 to 1.")
+    if np.abs(matrix - matrix.T).max() > 1e-9 or np.abs(np.diag(matrix) - 1).max() > 1e-9:
+        table.refuse("correlation", "use a symmetric matrix with ones on its diagonal.")
+    matrix = np.where(identity == 1, 1.0, (matrix + matrix.T) / 2)
+    if (matrix == identity).all():
+        return None
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-9:
+        table.refuse(
+            "correlation",
+            f"this is not positive semi-definite (an eigenvalue is {least:.3g}). Move the entries "
+            f"towards 0; a single number must be at least {-1 / (table.products - 1):.3g}.",
+        )
+    return frozen(matrix)
+
+
+def _dump_distribution(shock: Distribution) -> dict[str, Any]:
+    return {"distribution": shock.name, shock.width_key: compact(shock.width, by_period=True)}
+
+
+def _costs(table: Section, discount: float, products: tuple[str, ...]) -> dict[str, Floats]:
+    table.allow("purchase", "holding", "backlog", "salvage")
+    costs = {name: table.schedule(name) for name in ("purchase", "holding", "backlog")}
+    salvage = worth = table.vector("salvage", costs["purchase"][-1], low=0)
+    for period in reversed(range(table.horizon)):
+        worth = discount * worth - costs["holding"][period]
+        purchase = costs["purchase"][period]
+        for j in np.flatnonzero(worth > purchase + 1e-12 * salvage):
+            refuse(
+                "costs.salvage",
+                salvage[j],
+                f"profit is unbounded. A unit of {products[j]!r} costs {purchase[j]:g} in period "
+                f"{period} and returns {worth[j]:g} if held to the end and salvaged. Lower "
+                "costs.salvage, or raise costs.holding or costs.purchase.",
+            )
+    return costs | {"salvage": salvage}
+
+
+def _start(table: Section) -> dict[str, Floats]:
+    table.allow("inventory", "low", "high")
+    if "low" not in table and "high" not in table:
+        inventory = table.vector("inventory", 0.0)
+        return {"start_low": inventory, "start_high": inventory}
+    if "inventory" in table:
+        table.refuse("inventory", "give either start.inventory, or start.low and start.high.")
+    low, high = table.vector("low"), table.vector("high")
+    if (low > high).any():
+        table.refuse("low", f"this is above start.high = {compact(high)}. Lower it or swap them.")
+    return {"start_low": low, "start_high": high}

@@ -1,0 +1,1 @@
+"""The problem: its state, choice, demand and one period's economics."""

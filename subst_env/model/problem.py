@@ -1,0 +1,98 @@
+"""The problem: J substitutable products over T periods.
+
+In each period the seller sees inventory x (negative is backlog), orders up to y >= x and picks
+market shares q, which fix the prices p(q). Demand is then d = q * volume + L(q) * noise, with
+L = I (additive) or Diag(q) (proportional), and the next inventory is y - d.
+`subst_env.model.economics` holds the cash flow, and docs/problems.md the file format.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.io import schema
+from subst_env.io.files import PathLike, write_text
+from subst_env.model.data import ProblemData
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Problem(ProblemData):
+    """An immutable, validated problem. Build one with `load_problem`.
+
+    Arrays are read-only. Those that vary by period have periods on the first axis.
+    """
+
+    name: str
+    """The scenario's name or the file's stem. It takes no part in equality."""
+
+    def __init__(self, data: Mapping[str, Any], name: str = "problem") -> None:
+        vars(self).update(schema.parse(data), name=name)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], name: str = "problem") -> "Problem":
+        """Validate a dict in the shape of a problem file."""
+        return cls(data, name)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return a new JSON-able dict in the shape of a problem file."""
+        return json.loads(self._text)
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the problem as JSON if the path ends in .json, and as TOML otherwise."""
+        import tomlkit
+
+        if Path(path).suffix.lower() == ".json":
+            text = json.dumps(self.to_dict(), indent=2, ensure_ascii=False) + "\n"
+        else:
+            text = tomlkit.dumps(self.to_dict())
+        write_text(path, text, overwrite)
+
+    def replace(self, **keys: Any) -> "Problem":
+        """Return a copy with top-level keys replaced: `replace(start={"inventory": [9, 0]})`."""
+        return Problem(self.to_dict() | keys, self.name)
+
+    @property
+    def fit(self) -> dict[str, Any]:
+        """What `fit` recorded about where the numbers came from. It plays no part in the model."""
+        return json.loads(self.fit_text)
+
+    @cached_property
+    def next_purchase(self) -> Floats:
+        """What a unit costs in the period after each one (T, J); after the last, the salvage."""
+        costs = np.concatenate([self.purchase[1:], [self.salvage]])
+        costs.flags.writeable = False
+        return costs
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the dynamics and rewards. It ignores the start, names and notes."""
+        data = self.to_dict() | {"products": self.n_products, "description": "", "start": None}
+        data.pop("fit", None)
+        return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
+
+    @cached_property
+    def _text(self) -> str:
+        return json.dumps(schema.dump(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self.to_dict(), self.name)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return self
+
+    def __repr__(self) -> str:
+        sizes = f"products={self.n_products}, horizon={self.horizon}"
+        return f"Problem({self.name!r}, {sizes}, choice={self.choice.name!r})"

@@ -1,0 +1,87 @@
+"""Where modules and names of earlier releases live now.
+
+Programs import the old paths, and pickles store them, so they all still resolve.
+"""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+
+def _room(old: str, new: str, names: str) -> dict[str, str]:
+    return {f"{old}.{name}".lstrip("."): f"{new}.{name}" for name in names.split()}
+
+
+# Paths in both tables leave out the leading "subst_env.". A package takes its modules with it.
+MODULES = {
+    **_room("", "model", "problem decision choice distributions shocks economics scales"),
+    **_room("", "io", "schema fields loading mending numerals files"),
+    "encoding": "envs.encoding",
+    "envs.simulator": "envs.batch",
+    "envs.rendering": "envs.display.renderer",
+    "envs.trace": "envs.display.history",
+    **_room("envs", "envs.display", "picture text"),
+    "solvers.methods": "solvers.solve",
+    "solvers.kernels": "solvers.period.maximiser",
+    **_room("solvers", "solvers.period", "stage shortage"),
+    **_room("solvers", "solvers.numerics", "splines quadrature grid progress"),
+    **_room("solvers", "solvers.policies", "policy baselines"),
+    **_room("solvers", "solvers.scoring", "evaluation estimate adapters rollout"),
+    **_room("solvers", "solvers.paper", "algorithms structure matrices study"),
+    **_room("agents", "agents.learners", "learner pathwise adjoint sb3 networks soap"),
+    **_room("agents", "agents.learners", "settings rewards"),
+    "agents.smoothing": "model.expectation",
+    **_room("benchmark", "benchmark.running", "jobs processes cluster store runner work"),
+    **_room("benchmark", "benchmark.report", "page tables figures summary results policy_map"),
+}
+NAMES = {
+    "economics.Outcome": "model.economics.Ledger",
+    "fields.Table": "io.fields.Section",
+    "envs.simulator.Simulator": "envs.batch.Batch",
+    "envs.trace.Trace": "envs.display.history.History",
+    "benchmark.report.write_report": "benchmark.report.writing.write_report",
+}
+_ROOT = "subst_env."
+
+
+def new_path(module: str) -> str | None:
+    """Return where a module has moved to, or None if it has not."""
+    path = module.removeprefix(_ROOT)
+    package, _, last = path.rpartition(".")
+    if path != module and path in MODULES:
+        return _ROOT + MODULES[path]
+    return f"{_ROOT}{MODULES[package]}.{last}" if path != module and package in MODULES else None
+
+
+def names_from(module: str) -> Callable[[str], Any]:
+    """Return a module-level `__getattr__` that finds the names which `module` used to have."""
+
+    def find(name: str) -> Any:
+        renamed = NAMES.get(f"{module.removeprefix(_ROOT)}.{name}")
+        home, _, new = (_ROOT + renamed).rpartition(".") if renamed else (new_path(module), 0, name)
+        if home is None or (name.startswith("__") and name != "__all__"):
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return getattr(import_module(home), new)
+
+    return find
+
+
+class Forwarder(MetaPathFinder, Loader):
+    """Imports a moved module as an empty one that looks every name up in its new home."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if (home := new_path(name)) is None:
+            return None
+        return ModuleSpec(name, self, is_package=hasattr(import_module(home), "__path__"))
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = names_from(module.__name__)
+
+
+def forward_old_paths() -> None:
+    """Make the old paths importable. This comes first, or a stale cache folder would win."""
+    sys.meta_path.insert(0, Forwarder())
