@@ -16,6 +16,7 @@ from subst_env.benchmark.running.processes import ONE_THREAD
 from subst_env.errors import InputError
 
 _CONNECT_SECONDS = 5
+_TESTED = "2.61.*"
 
 
 class Cluster:
@@ -59,11 +60,25 @@ def _start_private(workers: int, cleanup: ExitStack) -> None:
     # Ray swaps 127.0.0.1 for the network's address unless this switch, named for two systems but
     # read on all, is off. It reads it on import, and so does each process that it starts.
     cleanup.enter_context(patch.dict(os.environ, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0"))
-    cleanup.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+    cleanup.enter_context(_replaced("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
     # Without a dashboard, all that the API server does is usage statistics, for which it queries
     # cloud metadata addresses even when they are turned off.
-    with patch("ray._private.node.Node.start_api_server"):
+    with _replaced("ray._private.node.Node.start_api_server", lambda *_, **__: None):
         ray.init("local", num_cpus=workers, include_dashboard=False, logging_level=logging.ERROR)
+
+
+def _replaced(name: str, value: Any) -> ExitStack:
+    """Replace a private name of Ray until the result is closed. Refuse if it is gone."""
+    stack = ExitStack()
+    try:
+        stack.enter_context(patch(name, value))
+    except (AttributeError, ImportError):
+        raise InputError(
+            f"Ray {ray.__version__} has no {name}, which subst-env needs to keep a private Ray off "
+            f'the network. Run pip install "ray=={_TESTED}", give the address of a Ray that you '
+            "started yourself, or leave out --ray (ray=False)."
+        ) from None
+    return stack
 
 
 def _connect(address: str) -> None:
@@ -73,7 +88,13 @@ def _connect(address: str) -> None:
             port = parts.port or (10001 if parts.scheme == "ray" else 6379)
             socket.create_connection((parts.hostname, port), _CONNECT_SECONDS).close()
         ray.init(address, logging_level=logging.ERROR)
-    except (OSError, ValueError) as error:
+    except (OSError, RuntimeError, ValueError) as error:
+        ray.shutdown()
+        if "version mismatch" in str(error).lower():
+            raise InputError(
+                f"The Ray at {address} runs other versions than this machine. Install the same "
+                f"Ray and Python on both. {' '.join(str(error).split())}"
+            ) from None
         raise InputError(
             f"Cannot reach Ray at {address} ({error}). Check the address with `ray status`, or "
             "give none to start Ray on this machine."

@@ -1,8 +1,9 @@
 """Running the jobs that a folder lacks, and storing each as it ends."""
 
 import os
+import queue
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, as_completed
+from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,8 @@ from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike
 
 MAX_WORKERS = 1024
+_WAKE_SECONDS = 0.2
+"""Windows delivers Ctrl-C only between waits, so none lasts longer than this."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,14 @@ def _run(jobs: list[Job], store: Store, pool: Any, log: Callable[[str], None]) -
 
 def _finished(tasks: dict[Future[Any], Any]) -> Iterator[tuple[Any, Any, str | None]]:
     """Yield each task's subject, with its result or else its error, as it ends."""
-    for future in as_completed(tasks):
+    ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    for future in tasks:
+        future.add_done_callback(ended.put)
+    while tasks:
+        try:
+            future = ended.get(timeout=_WAKE_SECONDS)
+        except queue.Empty:
+            continue
         subject, error = tasks.pop(future), future.exception()
         if error is None:
             yield subject, future.result(), None

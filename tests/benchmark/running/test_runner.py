@@ -1,8 +1,11 @@
+import _thread
 import json
 import os
 import signal
 import subprocess
+import threading
 import time
+from concurrent.futures import Future
 
 import pytest
 
@@ -153,3 +156,18 @@ def test_after_a_kill_the_same_command_finishes_the_benchmark(tmp_path, finished
     assert f"20 jobs: {len(kept)} stored, {20 - len(kept)} to run" in second.stderr
     assert stamps(out).items() > kept.items()
     assert gaps(out).items() > gaps(finished).items()
+
+
+def test_ctrl_c_is_seen_while_waiting_even_if_no_signal_ends_the_wait():
+    """As on Windows, `interrupt_main` only sets a flag that Python reads between waits."""
+    slow = Future()
+    timers = (
+        threading.Timer(0.05, _thread.interrupt_main),
+        threading.Timer(20, slow.set_result, [0]),
+    )
+    with pytest.raises(KeyboardInterrupt):
+        for timer in timers:
+            timer.start()
+        next(runner._finished({slow: "job"}))
+    timers[1].cancel()
+    assert not slow.done()
