@@ -1,7 +1,6 @@
 """The report as one HTML page, with no script and nothing to fetch."""
 
 import base64
-import re
 from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
@@ -51,6 +50,8 @@ _METHOD = (
     "that level or less.",
     "A policy map shows the median seed in the period where it loses most. Dots are states that it "
     "reaches; grey is where it orders past the solved range.",
+    "Each problem is solved over its default range of stock. To score an agent with a larger "
+    "max_inventory, pass its file in agents/ to subst-env evaluate --max-inventory.",
 )
 
 
@@ -101,9 +102,7 @@ def _problem(results: Results, name: str, styles: dict[str, dict[str, Any]]) -> 
     yield _table(tables.detail_table(rows))
     notices: dict[str, dict[str, None]] = {}
     for run in runs:
-        # A benchmark has no max_inventory to raise.
-        notice = re.sub(r"[^.]*max_inventory[^.]*\.", "", run["notice"] or "")
-        notices.setdefault(notice, {})[run["policy"]] = None
+        notices.setdefault(run["notice"], {})[run["policy"]] = None
     for notice, policies in notices.items():
         if notice:
             yield _tag("p", f"{', '.join(policies)}: {notice}", 'class="note"')

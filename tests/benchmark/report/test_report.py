@@ -10,6 +10,7 @@ from markdown_it import MarkdownIt
 
 from subst_env.agents import load_agent
 from subst_env.benchmark import load_results, run_benchmark, write_report
+from subst_env.benchmark.report.page import page as page_of
 from subst_env.benchmark.running import runner
 from subst_env.cli import main
 from subst_env.solvers import load_solution
@@ -112,3 +113,10 @@ def test_any_problem_gets_a_report(seed, tmp_path, monkeypatch):
     page = Page(read(tmp_path, "report.html"))
     assert page.tags.count("img") == 2 + (problem.n_products == 2)
     assert "NaN" not in read(tmp_path, "results.json")
+
+
+def test_a_notice_reaches_the_page_whole(finished):
+    results = load_results(finished)
+    notice = "It held 2.5 times the range. Try max_inventory=1.5e3."
+    results.runs[0]["notice"] = notice
+    assert f"{results.runs[0]['policy']}: {notice}" in Page(page_of(results)).texts
