@@ -1,6 +1,7 @@
 """The loop that trains every agent: rounds, the learning curve, checkpoints and resuming."""
 
 import random
+import re
 import signal
 import threading
 import time
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 from rich.console import Console
 from rich.progress import Progress, TextColumn
+from torch import nn
 
 from subst_env import solvers
 from subst_env.agents.agent import (
@@ -194,13 +196,17 @@ class _Run:
         passed = (self.steps + self.round_steps / 2) / plan.steps
         rate = plan.settings.learning_rate * min(passed / WARM_UP, 1 - passed)
         started = time.process_time()
-        figures = self.learner.advance(self._seed(done + 1), rate)
+        try:
+            figures = self.learner.advance(self._seed(done + 1), rate)
+        except (RuntimeError, ValueError) as error:
+            # torch's distributions and our environments stop at the first number that is not one.
+            if self._is_finite() and not re.search(r"(?i)\b(nan|inf|constraint)\b", str(error)):
+                raise
+            raise self._diverged() from None
         self.seconds += time.process_time() - started
         self.steps += self.round_steps
-        if not all(weight.isfinite().all() for weight in self.learner.network.parameters()):
-            raise InputError(
-                f"Training diverged after {self.steps:,} steps. Lower the learning_rate setting."
-            )
+        if not self._is_finite():
+            raise self._diverged()
         if (done + 1) % self.log_every == 0:
             self._log(figures | {"train/learning_rate": rate})
         if done + 1 in self.marks:
@@ -236,6 +242,15 @@ class _Run:
     def close(self) -> None:
         if self.writer is not None:
             self.writer.close()
+
+    def _is_finite(self) -> bool:
+        modules = [part for part in self.learner.parts.values() if isinstance(part, nn.Module)]
+        return all(weight.isfinite().all() for each in modules for weight in each.parameters())
+
+    def _diverged(self) -> InputError:
+        return InputError(
+            f"Training diverged after {self.steps:,} steps. Lower the learning_rate setting."
+        )
 
     def _restore(self, saved: dict[str, Any]) -> None:
         try:
@@ -295,16 +310,19 @@ def _same(file: Path, name: str, asked: object, saved: object) -> None:
 
 @contextmanager
 def _own_globals(threads: int) -> Iterator[None]:
-    """Set torch's threads, and put back the global generators that Stable-Baselines3 reseeds."""
+    """Set torch up as the learners need it, then put back all that training changes."""
     python, numpy, earlier = random.getstate(), np.random.get_state(), torch.get_num_threads()  # noqa: NPY002
+    dtype = torch.get_default_dtype()
     torch.set_num_threads(threads)
+    torch.set_default_dtype(torch.float32)
     try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
         random.setstate(python)
         np.random.set_state(numpy)  # noqa: NPY002
         torch.set_num_threads(earlier)
+        torch.set_default_dtype(dtype)
 
 
 @contextmanager

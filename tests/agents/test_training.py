@@ -220,3 +220,33 @@ def test_soap_solves_an_ill_conditioned_problem_far_better_than_adam():
         return (weight - truth).norm()
 
     assert error(Soap) < error(torch.optim.Adam) / 10
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_the_callers_torch_settings_change_nothing(agent, tmp_path):
+    usual = train(SHORT, agent, steps=2 * ROUND, settings=tiny(agent))
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.inference_mode():
+            train(SHORT, agent, steps=2 * ROUND, settings=tiny(agent), out=tmp_path)
+        assert torch.get_default_dtype() == torch.float64
+        assert torch.equal(weights(load_agent(tmp_path)), weights(usual))
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize(
+    ("agent", "weight"),
+    [*((agent, np.nan) for agent in AGENTS), ("ppo", 3e38), ("sac", 3e38), ("td3", 3e38)],
+)
+def test_divergence_is_a_plain_message(agent, weight, monkeypatch):
+    advance = training._Run.advance
+
+    def blown_up(run):
+        for each in run.learner.network.parameters():
+            each.data.normal_().sign_().mul_(weight)
+        advance(run)
+
+    monkeypatch.setattr(training._Run, "advance", blown_up)
+    with pytest.raises(InputError, match="Lower the learning_rate"):
+        train(SHORT, agent, steps=2 * ROUND, settings=tiny(agent) | {"optimizer": "adam"})
