@@ -1,6 +1,5 @@
 """Which grids fit in memory and in reasonable time."""
 
-import os
 from decimal import Decimal
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from subst_env.errors import InputError
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
+from subst_env.solvers.numerics.memory import memory_limit
 from subst_env.solvers.numerics.quadrature import joint_rule
 from subst_env.solvers.numerics.splines import Axes
 
@@ -19,7 +19,8 @@ and not timed, so that a result does not depend on the machine's speed."""
 
 def affordable(problem: Problem, axes: Axes, nodes: int) -> bool:
     """Tell whether a grid is within the limits of work and memory."""
-    return work(problem, axes, nodes) <= _MOST_WORK and _bytes(problem, axes.points) <= _memory()
+    fits = _bytes(problem, axes.points) <= memory_limit()
+    return fits and work(problem, axes, nodes) <= _MOST_WORK
 
 
 def work(problem: Problem, axes: Axes, nodes: int) -> float:
@@ -36,11 +37,11 @@ def work(problem: Problem, axes: Axes, nodes: int) -> float:
 
 def refuse_oversize(problem: Problem, points: int) -> None:
     """Raise `InputError` if even a coarse grid is too large."""
-    size = problem.n_products
+    size, memory = problem.n_products, memory_limit()
     needed = _bytes(problem, points if size <= MAX_PRODUCTS else 20)
-    if size > MAX_PRODUCTS or needed > _memory():
+    if size > MAX_PRODUCTS or needed > memory:
         raise InputError(
-            f"Backward induction takes at most {MAX_PRODUCTS} products and {_memory() / 1e9:.1f} "
+            f"Backward induction takes at most {MAX_PRODUCTS} products and {memory / 1e9:.1f} "
             f"GB of memory here. A grid for {size} products and {problem.horizon} periods would "
             f'need {Decimal(needed) / 10**9:.3g} GB. Use method="decomposition", which gives a '
             "near-optimal policy with a bound."
@@ -51,11 +52,3 @@ def _bytes(problem: Problem, points: int) -> int:
     """This grid's coefficients and the last one's, and the working arrays of one period."""
     size = problem.n_products
     return 8 * (points + 2) ** size * (2 * problem.horizon + 14 * size + 100)
-
-
-def _memory() -> int:
-    """Half of the machine's memory, or 4 GB where that cannot be read."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    except (AttributeError, ValueError, OSError):
-        return 4 << 30
