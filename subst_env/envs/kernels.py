@@ -10,14 +10,13 @@ stands for v -> offset - matrix @ v: the first gives linear shares, and the rest
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
+from subst_env.compiling import compiled
 
 Records: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[np.int64]
@@ -49,14 +48,6 @@ TINY = 1e-30
 SLACK = 1e-12
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the result on disk if there is anywhere to write."""
-    try:
-        return numba.njit(cache=True, error_model="numpy")(function)
-    except RuntimeError:
-        return numba.njit(error_model="numpy")(function)
 
 
 @compiled

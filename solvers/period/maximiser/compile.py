@@ -12,25 +12,23 @@ from typing import Any
 import numba
 from numba.core import event
 
+from subst_env.compiling import compiled
+
 # Kernels allocate nothing, so reference counting (_nrt) would only cost time.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return compiled(function, cache=False, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk for other processes."""
     # Numba's cache does not notice a change to a callee in another file, so name it for them all.
     function.__qualname__ += "_" + hashlib.sha256(_SOURCES).hexdigest()[:10]
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is no folder to write to
-        return numba.njit(**_OPTIONS)(function)
+    return compiled(function, **_OPTIONS)
 
 
 def cores() -> int:
@@ -40,7 +38,7 @@ def cores() -> int:
 
 def run(function: Any, jobs: Sequence[Callable[[], tuple[Any, ...]]]) -> None:
     """Call an entry once for each job, in parallel. A job returns the arguments of its call."""
-    if not function.overloads:
+    if not getattr(function, "overloads", True):
         with event.install_listener("numba:compile", _Announcer()):
             function(*jobs[0]())
         jobs = jobs[1:]

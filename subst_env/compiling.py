@@ -1,0 +1,39 @@
+"""Compiling with numba, with a cache on disk that can fail without harm."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+
+def compiled(function: Callable[..., Any], cache: bool = True, **options: Any) -> Any:
+    """Compile on first use, and keep the result on disk if there is anywhere to write.
+
+    With NUMBA_DISABLE_JIT=1 the function runs as Python, and as quietly as compiled code.
+    """
+    result = numba.njit(error_model="numpy", **options)(function)
+    if result is function:
+        return np.errstate(all="ignore")(function)
+    if cache:
+        with contextlib.suppress(OSError, RuntimeError):  # there is no folder to write to
+            result._cache = _Cache(function)
+    return result
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, for which a damaged file is a miss and a failed write is no error."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # saving reads the index, which may be damaged
+            super().save_overload(sig, data)
