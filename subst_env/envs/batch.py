@@ -49,6 +49,9 @@ class Batch:
     method returns is new. With `record`, the outcomes of the current episodes are kept to render.
     """
 
+    tapes: tuple[Any, ...] = ()
+    """Scoring's listeners. Each may replace the episodes of a restart, and sees every action."""
+
     def __init__(
         self,
         problem: ProblemLike,
@@ -128,6 +131,8 @@ class Batch:
 
     def restart(self, episodes: Episodes, rows: Rows | None = None) -> None:
         """Begin these episodes in `rows`, or in all rows. The batch takes over their arrays."""
+        for tape in self.tapes:
+            episodes = tape.restart(episodes, rows)
         if rows is None or len(rows) == self.count:
             self.inventory[:], self.period[:] = episodes.start, 0
             self._start[:] = episodes.start
@@ -167,6 +172,8 @@ class Batch:
         """
         if not self.started:
             raise ResetNeeded("No episode has started. Call reset() before step().")
+        for tape in self.tapes:
+            tape.record(self, actions)
         dynamics = self.dynamics
         observations = np.zeros(self._observation_shape, np.float32)
         rewards, padded = np.zeros(self.count), np.empty(self._padded_shape)

@@ -132,6 +132,10 @@ class SubstEnv(gym.Env[Observations, Any]):
         """Close the window, if there is one."""
         self._renderer.close()
 
+    def _visit(self, function: Any, *arguments: Any) -> Any:
+        """Call a function on this environment: how scoring reaches one in another process."""
+        return function(self, *arguments)
+
     __setstate__ = restore
 
 
