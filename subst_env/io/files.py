@@ -2,10 +2,13 @@
 
 import codecs
 import os
+import re
+import stat
+import unicodedata
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -21,6 +24,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+# Where the decimal mark is a comma, a spreadsheet starts a new cell at each semicolon.
+_FORMULA = re.compile('(^|;)(?=[\\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])')
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -77,6 +83,8 @@ def refuse_existing(path: PathLike, overwrite: bool) -> None:
     """Raise `InputError` if writing to `path` would replace something without permission."""
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
+    if Path(path).exists() and not Path(path).is_file():
+        raise InputError(f"{path} is a device or a pipe. Give the name of a file.")
     if Path(path).exists() and not overwrite:
         raise InputError(
             f"{path} already exists. Choose another path, or pass --overwrite (overwrite=True)."
@@ -85,25 +93,52 @@ def refuse_existing(path: PathLike, overwrite: bool) -> None:
 
 def refuse_same(path: PathLike, *others: PathLike) -> None:
     """Raise `InputError` if an output is also one of a command's other files."""
-    if os.path.realpath(path) in map(os.path.realpath, others):
+    if any(_is_same(path, other) for other in others):
         raise InputError(f"{path} is named twice, and would be overwritten. Choose another path.")
+
+
+def _is_same(*paths: PathLike) -> bool:
+    """Ask the disk. Of two files yet to be written, assume that it ignores case."""
+    with suppress(OSError, ValueError):
+        if any(map(os.path.exists, paths)):
+            return Path(paths[0]).samefile(paths[1])
+        first, second = (unicodedata.normalize("NFC", os.path.realpath(path)) for path in paths)
+        return first.casefold() == second.casefold()
+    return False
 
 
 @contextmanager
 def atomic_path(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which replaces `path` only on success."""
-    target = Path(path)
-    refuse_existing(target, overwrite)
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp{target.suffix}")
+    """Yield a scratch path with the same suffix, which replaces `path` only on success.
+
+    A link stays a link to the new contents, and a replaced file keeps its permissions.
+    """
+    refuse_existing(path, overwrite)
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp{Path(path).suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
+            old = target.stat() if target.exists() else None
+            if old:
+                scratch.touch(0o600)  # a private file stays private while it is written
             yield scratch
+            if old:
+                _inherit(scratch, old)
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+
+
+def _inherit(path: Path, old: os.stat_result) -> None:
+    """Give a file another's group, owner and mode, as far as the system allows."""
+    for owner in (-1, old.st_uid):
+        with suppress(AttributeError, OSError):  # Windows has no chown
+            os.chown(path, owner, old.st_gid)
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
 
 
 def write_text(path: PathLike, text: str, overwrite: bool = False) -> None:
@@ -113,9 +148,8 @@ def write_text(path: PathLike, text: str, overwrite: bool = False) -> None:
 
 
 def spreadsheet_text(text: str) -> str:
-    """Return user text for a CSV cell, quoted so that no spreadsheet runs it as a formula."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return f"'{text}" if is_formula else text
+    """Return user text for a CSV cell, which no spreadsheet or terminal takes for a command."""
+    return _FORMULA.sub(r"\1'", _CONTROLS.sub(" ", text))
 
 
 def plot_text(text: str) -> str:
