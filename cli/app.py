@@ -8,12 +8,13 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from subst_env import __version__
 from subst_env.cli import commands
-from subst_env.cli.printing import notice
+from subst_env.cli.printing import notice, prepare_output, say
 from subst_env.errors import InputError
 
 _EXTRAS = {
@@ -33,7 +34,7 @@ def build_app() -> typer.Typer:
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
+    app.callback()(_options)
     for module in pkgutil.iter_modules(commands.__path__):
         loaded = importlib.import_module(f"{commands.__name__}.{module.name}")
         app.command()(getattr(loaded, module.name))
@@ -42,6 +43,7 @@ def build_app() -> typer.Typer:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit. Bad input prints one message and exits with status 2."""
+    prepare_output()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -53,6 +55,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if extra is None:
             raise
         _fail(f'This needs {error.name}. In the subst-env folder, run: pip install ".[{extra}]"')
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"subst-env {__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,11 +1,21 @@
 """Terminal output. Users' text is printed as it is, never read as markup."""
 
+import io
+import sys
 from collections.abc import Iterable, Sequence
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+
+def prepare_output() -> None:
+    """Let any name be printed. Files and pipes get UTF-8; a terminal gets escapes where it must."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            encoding = stream.encoding if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def _plain(text: str) -> Text:
