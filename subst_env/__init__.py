@@ -14,6 +14,7 @@ from subst_env.io.loading import load_problem, scenario_names
 from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
 from subst_env.moved import forward_old_paths as _forward_old_paths
+from subst_env.moved import unlinked_layers as _unlinked_layers
 
 __version__ = "0.1.0"
 
@@ -34,5 +35,6 @@ __all__ = [
     "scenario_names",
 ]
 
+__path__.extend(_unlinked_layers())
 _forward_old_paths()
 _register_builtins()

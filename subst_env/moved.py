@@ -8,6 +8,7 @@ from collections.abc import Callable
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -85,3 +86,13 @@ class Forwarder(MetaPathFinder, Loader):
 def forward_old_paths() -> None:
     """Make the old paths importable. This comes first, or a stale cache folder would win."""
     sys.meta_path.insert(0, Forwarder())
+
+
+def unlinked_layers() -> list[str]:
+    """Return the folder that holds `solvers` and the other layers, in a clone without links.
+
+    Git for Windows checks a symbolic link out as a text file, unless it is told otherwise.
+    """
+    link = Path(__file__).with_name("solvers")
+    root = link.parents[1]
+    return [str(root)] if not link.is_dir() and (root / "pyproject.toml").is_file() else []
