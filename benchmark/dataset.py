@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from subst_env.errors import InputError, one_of, whole_number
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.problem import Problem
-from subst_env.solvers import Policy, Solution, myopic, solve
+from subst_env.solvers import Estimate, Policy, Solution, myopic, solve
 from subst_env.solvers.numerics.progress import ProgressBar
 
 __all__ = ["POLICIES", "record_dataset"]
@@ -32,6 +33,7 @@ POLICIES = ("optimal", "noisy-optimal", "myopic", "random")
 FORMAT = 1
 MAX_EPISODES = 100_000
 MAX_BYTES = 8 << 30
+REFERENCE_EPISODES = 2000
 _BATCH_NUMBERS = 1 << 22
 # Minari takes the parent of any folder named "data" for a dataset.
 _ID = re.compile(r"((?!data/)[-\w]{3,100}/)*[-\w]{1,200}-v(0|[1-9]\d{0,8})", re.ASCII)
@@ -80,10 +82,19 @@ def record_dataset(
     if solution is not None and solution.problem.fingerprint != problem.fingerprint:
         raise InputError("The solution is for another problem. Use solve(problem).")
     dataset_id = _checked_id(dataset_id, problem, policy)
-    spec = gym.make("SubstEnv-v0", problem=problem, **settings).spec
+    spec = NeverTruncated(
+        gym.make("SubstEnv-v0", problem.horizon, problem=problem, **settings)
+    ).spec
 
     with _replacing(out, dataset_id, overwrite) as scratch:
-        behaviour = _behaviour(problem, policy, float(noise), solution, progress)
+        try:
+            solution = solution or solve(problem, progress=progress)
+        except InputError as error:
+            if "optimal" in policy:
+                raise
+            warnings.warn(f"The dataset has no reference scores. {error}", stacklevel=2)
+        behaviour = _behaviour(problem, policy, float(noise), solution)
+        references = _references(problem, settings, solution) if solution else {}
         storage = MinariStorage.new(scratch / "data", env_spec=spec)
         with ProgressBar(progress) as bar:
             bar.start("Recording", episodes)
@@ -95,15 +106,32 @@ def record_dataset(
                 "algorithm_name": policy,
                 "description": f"{episodes} episodes of {problem.name}, by {behaviour.words}.",
                 "minari_version": minari.__version__,
+                **{name: score.mean for name, score in references.items()},
                 "subst_env": {
                     "format": FORMAT,
                     "version": subst_env.__version__,
                     "seed": seed,
                     "noise": behaviour.noise,
+                    "intervals": {name: [s.low, s.high] for name, s in references.items()},
                 },
             }
         )
     return minari.MinariDataset(_root(out) / dataset_id / "data")
+
+
+class NeverTruncated(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Keeps the time limit that tells d3rlpy an episode's length from marking its end as cut short.
+
+    Datasets store this class's path.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated and not terminated, info
 
 
 @dataclass(frozen=True)
@@ -122,18 +150,35 @@ class _Behaviour:
         return (chosen + rng.normal(0, self.noise, shape)).clip(-1, 1).astype(np.float32)
 
 
-def _behaviour(
-    problem: Problem, policy: str, noise: float, solution: Solution | None, progress: bool
-) -> _Behaviour:
+def _behaviour(problem: Problem, policy: str, noise: float, solution: Any) -> _Behaviour:
     if policy == "random":
         return _Behaviour("uniformly random actions")
     if policy == "myopic":
         return _Behaviour("the myopic policy", myopic(problem))
-    solution = solution or solve(problem, progress=progress)
     words = "the optimal policy" if solution.exact else "the solver's policy, which is not exact"
     if policy == "optimal":
         return _Behaviour(words, solution)
     return _Behaviour(f"{words}, with noise of {noise:g} on its actions", solution, noise)
+
+
+def _references(
+    problem: Problem, settings: dict[str, Any], solution: Solution
+) -> dict[str, Estimate]:
+    """Return the mean sums of rewards of the random policy and the solver's, by Minari's names."""
+    count = min(REFERENCE_EPISODES, max(4 * _BATCH_NUMBERS // _numbers_per_episode(problem), 30))
+
+    def mean_return(policy: str) -> Estimate:
+        played = _play(problem, settings, _behaviour(problem, policy, 0, solution), count, 0, False)
+        return Estimate.of(np.array([np.sum(episode.rewards) for episode in played]))
+
+    # A solution may have been made for another start, and then its expected value is not ours.
+    is_known = solution.exact and solution.problem.to_dict()["start"] == problem.to_dict()["start"]
+    if is_known and settings["reward"] == "cash" and settings["discounted"]:
+        value = solution.expected_value
+        best = Estimate(value, value - solution.error, value + solution.error)
+    else:
+        best = mean_return("optimal")
+    return {"ref_min_score": mean_return("random"), "ref_max_score": best}
 
 
 def _play(
@@ -203,7 +248,7 @@ def _root(out: PathLike | None) -> Path:
 def _replacing(out: PathLike | None, dataset_id: str, overwrite: bool) -> Iterator[Path]:
     """Yield an empty folder, which becomes the dataset's only on success."""
     try:
-        target = _root(out) / dataset_id
+        target = (_root(out) / dataset_id).resolve()
         if target.exists() and not (target / "data" / "metadata.json").is_file():
             raise InputError(f"{target} exists and is not a Minari dataset. Choose another id.")
         if target.exists() and not overwrite:

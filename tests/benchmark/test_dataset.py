@@ -17,6 +17,7 @@ PROBLEM = load_problem("overstock").replace(horizon=4)
 @pytest.fixture(autouse=True)
 def root(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
+    monkeypatch.setattr(module, "REFERENCE_EPISODES", 400)
     return tmp_path / "datasets"
 
 
@@ -117,3 +118,21 @@ def test_bad_input_is_refused_before_anything_is_written(option, value, message,
     assert command(option, value) == 2
     assert message in capsys.readouterr().err
     assert not root.exists()
+
+
+@pytest.mark.parametrize("settings", [{}, {"reward": "shaped", "discounted": False}])
+def test_normalised_scores_run_from_the_random_policy_to_the_optimal_one(solution, settings):
+    for policy, expected in ("random", 0), ("optimal", 1):
+        dataset = record_dataset(PROBLEM, policy, 60, 5, infos=False, solution=solution, **settings)
+        scores = minari.get_normalized_score(dataset, np.array([e.rewards.sum() for e in dataset]))
+        assert scores.mean() == pytest.approx(expected, abs=4 * scores.std() / 60**0.5)
+    assert dataset.recover_environment().spec.max_episode_steps == PROBLEM.horizon
+    if not settings:
+        assert dataset.storage.metadata["ref_max_score"] == solution.expected_value
+
+
+def test_a_problem_that_cannot_be_solved_is_recorded_without_scores(monkeypatch):
+    monkeypatch.setattr("subst_env.solvers.dp.limits.memory_limit", lambda: 0)
+    monkeypatch.setattr(module, "solve", lambda problem, **_: solve(problem, "dp"))
+    with pytest.warns(UserWarning, match="no reference scores"):
+        assert "ref_max_score" not in record_dataset(PROBLEM, "random", 1).storage.metadata
