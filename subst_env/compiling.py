@@ -1,6 +1,7 @@
 """Compiling with numba, with a cache on disk that can fail without harm."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,17 +11,30 @@ from numba.core.caching import FunctionCache
 
 
 def compiled(function: Callable[..., Any], cache: bool = True, **options: Any) -> Any:
-    """Compile on first use, and keep the result on disk if there is anywhere to write.
-
-    With NUMBA_DISABLE_JIT=1 the function runs as Python, and as quietly as compiled code.
-    """
+    """Compile on first use, and keep the result on disk if there is anywhere to write."""
     result = numba.njit(error_model="numpy", **options)(function)
-    if result is function:
-        return np.errstate(all="ignore")(function)
+    if result is function:  # NUMBA_DISABLE_JIT=1
+        return _interpreted(function)
     if cache:
         with contextlib.suppress(OSError, RuntimeError):  # there is no folder to write to
             result._cache = _Cache(function)
     return result
+
+
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a kernel as numba would: fields of records are attributes, and arithmetic never warns."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*map(_with_attributes, arguments))
+
+    return call
+
+
+def _with_attributes(value: Any) -> Any:
+    is_table = isinstance(value, np.ndarray | np.void) and value.dtype.names
+    return value.view((np.record, value.dtype)) if is_table else value
 
 
 class _Cache(FunctionCache):
