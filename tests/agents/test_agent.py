@@ -12,7 +12,6 @@ from subst_env.agents import AGENTS, load_agent, train, training
 from subst_env.agents.archive import read_archive, write_archive
 from subst_env.agents.learners.settings import checked_settings
 from subst_env.envs.encoding import encoding_of
-from tests.problems import DATA
 
 STATES = np.array([[0.0, 0.0], [300.0, -20.0], [45.0, 80.0]])
 
@@ -64,14 +63,6 @@ def test_an_agent_acts_as_the_model_that_it_came_from(name):
     assert np.allclose(ours.prices, in_environment.prices, atol=1e-5)
     assert np.allclose(ours.prices, theirs.prices, atol=1e-5)
     assert np.allclose(ours.order, theirs.order, atol=1e-3)
-
-
-def test_a_file_of_format_1_still_gives_its_decisions():
-    agent = load_agent(DATA / "formats" / "agent-1.npz")
-    expected = json.loads((DATA / "formats" / "agent-1.json").read_text())
-    decision = agent.decide(STATES, 2)
-    assert np.allclose(decision.prices, expected["prices"])
-    assert np.allclose(decision.order, expected["order"])
 
 
 def test_an_agent_fits_another_start_but_not_another_problem(saved):

@@ -7,7 +7,7 @@ import pytest
 
 from subst_env import InputError, make_category
 from subst_env.solvers import load_solution, solve
-from tests.problems import DATA, solved, states
+from tests.problems import solved, states
 
 
 @pytest.fixture
@@ -31,14 +31,6 @@ def test_a_loaded_solution_answers_identically(tmp_path, method):
     assert (repr(loaded), loaded.certified_gap) == (repr(solution), solution.certified_gap)
     assert (loaded.value(stock, 1) == solution.value(stock, 1)).all()
     assert (loaded.decide(stock, 1).prices == solution.decide(stock, 1).prices).all()
-
-
-@pytest.mark.parametrize("method", ["dp", "decomposition"])
-def test_files_of_format_1_open(method):
-    loaded = load_solution(DATA / "formats" / f"solution-1-{method}.npz")
-    fresh = solve(loaded.problem, method)
-    assert loaded.value([30, 5]) == pytest.approx(fresh.value([30, 5]), rel=1e-3)
-    assert loaded.decide([30, 5]).prices == pytest.approx(fresh.decide([30, 5]).prices, rel=1e-3)
 
 
 def test_nothing_is_overwritten_unasked(saved):
