@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError, whole_number
+from subst_env.io.archive import Archive
 from subst_env.io.files import PathLike
 from subst_env.model.decision import Decision, checked_inventory
 from subst_env.model.problem import Problem
@@ -15,6 +16,8 @@ from subst_env.model.scales import scales_of
 from subst_env.model.shocks import Episodes
 from subst_env.solvers.policies.policy import Policy
 from subst_env.solvers.scoring.estimate import Estimate
+
+FILE = Archive("solution", "Solve the problem again and save it.", "meta", 1, 16 << 30)
 
 
 class Solution(Policy):
@@ -72,9 +75,10 @@ class Solution(Policy):
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the solution, with its problem, for `load_solution`."""
-        from subst_env.solvers.storage import save_solution
-
-        save_solution(self, path, overwrite)
+        state, problem = self.state(), self.problem
+        arrays = {key: state.pop(key) for key in list(state) if isinstance(state[key], np.ndarray)}
+        table = {"method": self.method, "name": problem.name, "problem": problem.to_dict()}
+        FILE.write(path, table | {"numbers": state}, arrays, overwrite)
 
     @abstractmethod
     def relative_value(self, inventory: Floats, period: int) -> Floats:
