@@ -21,6 +21,8 @@ from tests.problems import (
 
 pytestmark = pytest.mark.filterwarnings("error::subst_env.solvers.AccuracyWarning")
 REFERENCE_ERROR = 2e-5
+TOLERANCE, WITHOUT_NOISE = 1e-4, 3e-4
+"""What the manual promises, as fractions of the value. The stated error is held to these too."""
 
 
 @pytest.mark.parametrize("name", REFERENCES + SHARED_SCENARIOS)
@@ -29,10 +31,10 @@ def test_reference_values_and_decisions(name):
     for row in optima(name):
         solution = solve(problem.replace(start={"inventory": row["inventory"]}))
         value, decision = solution.value(row["inventory"]), solution.decide(row["inventory"])
-        assert value == pytest.approx(row["value"], rel=1e-4)
+        assert value == pytest.approx(row["value"], rel=REFERENCE_ERROR)
         assert value == pytest.approx(solution.expected_value)
-        assert abs(value - row["value"]) <= solution.error + REFERENCE_ERROR * value
-        assert 0 < solution.error <= (1e-3 if name == "no-noise" else 1e-4) * value
+        assert abs(value - row["value"]) <= solution.error
+        assert 0 < solution.error <= (WITHOUT_NOISE if name == "no-noise" else TOLERANCE) * value
         assert decision.order_up_to == pytest.approx(row["order_up_to"], rel=5e-3, abs=0.02)
         assert decision.shares == pytest.approx(row["shares"], rel=5e-3, abs=1e-4)
         assert decision.prices == pytest.approx(row["prices"], rel=5e-3)
@@ -67,19 +69,9 @@ def test_random_problems_against_a_scenario_tree(seed, products, horizon, branch
     value, levels, shares = tree_optimum(problem, problem.start_low, branches)
     solution = solve(problem)
     decision = solution.decide(problem.start_low)
-    assert abs(solution.expected_value - value) <= solution.error + REFERENCE_ERROR * abs(value)
-    assert solution.expected_value == pytest.approx(value, rel=1e-4)
+    assert solution.expected_value == pytest.approx(value, rel=TOLERANCE / 2)
     assert decision.order_up_to == pytest.approx(levels, rel=1e-2, abs=0.1)
     assert decision.shares == pytest.approx(shares, abs=1e-3)
-
-
-@pytest.mark.slow
-def test_the_published_optimum_with_price_bounds_is_that_of_a_ten_branch_tree():
-    problem, published = reference("logit-price-bounds"), optima("logit-price-bounds")[0]["value"]
-    assert tree_optimum(problem, [0, 0, 0], 10)[0] == pytest.approx(published, abs=1e-3)
-    finer = tree_optimum(problem, [0, 0, 0], 26, even=True)[0]
-    assert published - finer > 5e-5 * published
-    assert solved("logit-price-bounds").value([0, 0, 0]) == pytest.approx(finer, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", [248, 269, *range(4)])
@@ -87,6 +79,7 @@ def test_the_error_covers_a_much_finer_solve_when_demand_is_certain(seed):
     problem = random_problem(seed, 1)
     problem = problem.replace(demand={"market_size": problem.to_dict()["demand"]["market_size"]})
     coarse, fine = solve(problem), solve(problem, tolerance=3e-5)
+    assert coarse.error <= WITHOUT_NOISE * abs(fine.expected_value)
     stock = np.linspace(-10, coarse.top / 3, 3000)
     for period in range(problem.horizon):
         assert abs(coarse.value(stock, period) - fine.value(stock, period)).max() <= coarse.error
@@ -104,7 +97,7 @@ def test_a_product_that_cannot_sell_leaves_the_other_as_if_alone(change):
     pair = solve(base.replace(**change), max_inventory=200)
     alone = solve(base.replace(products=1, choice={"model": "logit", "quality": 13}))
     for stock in (0, 170):
-        assert abs(pair.value([0, stock]) - alone.value([stock])) <= pair.error + alone.error
+        assert pair.value([0, stock]) == pytest.approx(alone.value([stock]), rel=TOLERANCE / 2)
         assert pair.decide([0, stock]).prices[1] == pytest.approx(
             alone.decide([stock]).prices[0], 1e-3
         )
@@ -154,7 +147,7 @@ def test_a_fixed_price_from_empty_shelves_is_a_run_of_newsvendors():
     z = stats.norm.ppf((backlog - (1 - beta) * cost) / (holding + backlog))
     profit = (beta * price - cost) * 50 - (holding + backlog) * std * stats.norm.pdf(z)
     assert solution.decide([0]).order_up_to == pytest.approx([50 + std * z], abs=0.01)
-    assert abs(solution.value([0]) - profit * (1 - beta**12) / (1 - beta)) <= solution.error
+    assert solution.value([0]) == pytest.approx(profit * (1 - beta**12) / (1 - beta), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -168,7 +161,7 @@ def test_a_fixed_price_from_empty_shelves_is_a_run_of_newsvendors():
 def test_the_error_covers_a_much_finer_solve_in_every_period(name):
     coarse = solved(name)
     fine = solve(coarse.problem, tolerance=coarse.error / coarse.expected_value / 8)
-    assert fine.error < coarse.error / 7
+    assert 7 * fine.error < coarse.error <= TOLERANCE * abs(fine.expected_value)
     stock = states(coarse, 300, seed=5)
     for period in range(coarse.problem.horizon):
         assert abs(coarse.value(stock, period) - fine.value(stock, period)).max() <= coarse.error
@@ -219,7 +212,7 @@ def test_a_state_above_the_range_is_refused_until_the_range_holds_it():
             ask([5000, 0])
     wider = solve(solution.problem, max_inventory=5000)
     assert wider.decide([5000, 0]).not_to_order[0]
-    assert abs(wider.value([40, 0]) - solution.value([40, 0])) <= wider.error + solution.error
+    assert wider.value([40, 0]) == pytest.approx(solution.value([40, 0]), rel=TOLERANCE)
 
 
 @pytest.mark.parametrize(

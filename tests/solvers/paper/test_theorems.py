@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from subst_env import load_problem
+from subst_env.model.scales import scales_of
 from subst_env.solvers import branching, evaluate, myopic, pooling, solve
 from tests.problems import edge_problems, random_problem, rescaled, states
 
@@ -12,7 +13,8 @@ SEEDS = [
     *(1, 6, 9, 14, 18, 25, 26, 28, 42, 51),
     *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(100, 130)),
 ]
-# A solve that misses its tolerance says so, and the checks below allow only the error it states.
+TOLERANCE = 1e-4
+# A solve that misses its own tolerance says so, and must still pass the checks below.
 pytestmark = [
     pytest.mark.filterwarnings("error::subst_env.solvers.AccuracyWarning"),
     pytest.mark.filterwarnings("ignore:The tolerance of"),
@@ -20,7 +22,8 @@ pytestmark = [
 
 
 def check_solution(solution):
-    problem, slack = solution.problem, 2 * solution.error
+    problem = solution.problem
+    slack = TOLERANCE * max(abs(solution.expected_value), 0.01 * scales_of(problem).money)
     first, second = states(solution, 60, 1), states(solution, 60, 2)
     for period in range(problem.horizon):
 
@@ -33,7 +36,7 @@ def check_solution(solution):
         # Pooling and branching find what one direct maximisation does, far below the grid too.
         stock = np.vstack([first, first - 3 * solution.top * (second > first)])
         lost = solution.regret(stock, solution.decide(stock, period), period)
-        assert np.max(lost) <= solution.error
+        assert np.max(lost) <= slack / 2
 
     # The value is what the policy earns, by a simulation that knows nothing of the grid.
     earned = evaluate(solution, solution, 1500, seed=1).monte_carlo
@@ -73,7 +76,7 @@ def test_theorem_4_myopic_is_optimal_from_low_stock_in_a_stationary_problem(seed
     problem = problem.replace(costs=costs, demand={"market_size": 100, "noise": noise}, start={})
     solution, period = solve(problem), pooling(myopic(problem), [0, 0])
     total = period.value * (problem.discount ** np.arange(5)).sum()
-    assert abs(solution.value([0, 0]) - total) <= solution.error
+    assert solution.value([0, 0]) == pytest.approx(total, rel=TOLERANCE / 2)
     assert solution.decide([0, 0]).shares == pytest.approx(period.decision.shares, abs=1e-3)
 
 
