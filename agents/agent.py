@@ -129,11 +129,11 @@ def agent_from(contents: dict[str, Any], path: PathLike) -> Agent:
             network = build_network(problem, settings).double()
         network.load_state_dict(contents["weights"])
         saved = contents["encoding"]
-        encoding = Encoding(
-            problem,
-            settings.actions,
+        arrays: dict[str, Any] = {name: frozen(saved[name].numpy()) for name in _ENCODING_ARRAYS}
+        encoding = replace(
+            encoding_of(problem, settings.actions),
             selling=Stretch(*(frozen(part.numpy()) for part in saved["selling"])),
-            **{name: frozen(saved[name].numpy()) for name in _ENCODING_ARRAYS},
+            **arrays,
         )
         agent = Agent(
             problem,

@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from subst_env.arrays import Array
+from subst_env.arrays import Array, plain
+from subst_env.envs.batch import is_discounted
 from subst_env.envs.encoding import encoding_of
+from subst_env.envs.rewards import REWARDS, paid
 from subst_env.errors import InputError, one_of, whole_number
 from subst_env.io.loading import ProblemLike, load_problem
-from subst_env.model.economics import REWARDS, Ledger, reward_of, transition
+from subst_env.model.economics import Ledger, transition
 from subst_env.model.shocks import Episodes, draw_episodes
 
 
@@ -24,12 +26,12 @@ class Rollout:
     """A batch of n played episodes. Periods are on the second axis."""
 
     inventory: Tensor
-    """The stock at the start of each period (n, T, J)."""
+    """The state at the start of each period (n, T, W): the stock, then what is on order."""
     actions: Tensor
     order_up_to: Tensor
     shares: Tensor
     following: Tensor
-    """The stock at the end of each period (n, T, J)."""
+    """The state at the end of each period (n, T, W)."""
     rewards: Tensor
     """(n, T)"""
 
@@ -42,8 +44,18 @@ class Rollout:
 class Simulator:
     """A batched, differentiable environment that keeps no state.
 
-    `actions`, `reward` and `discounted` mean what they do in the environment, and `wide` what it
-    does in `SubstVecEnv`.
+    A state (..., W) is the J inventories, followed by what is on order if a lead time is above 1.
+    Whole units and ladders are step functions, and pass gradients straight through. Fixed order
+    costs have none.
+
+    Args:
+        problem: As in `SubstEnv`.
+        actions: As in `SubstEnv`. Discrete ones have no gradient.
+        reward: As in `SubstEnv`.
+        discounted: As in `SubstEnv`.
+        device: Where the tensors live.
+        dtype: Their precision.
+        wide: As in `SubstVecEnv`.
     """
 
     def __init__(
@@ -51,7 +63,7 @@ class Simulator:
         problem: ProblemLike,
         actions: str = "shares",
         reward: str = "cash",
-        discounted: bool = True,
+        discounted: bool | None = None,
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float64,
         wide: bool = False,
@@ -59,45 +71,47 @@ class Simulator:
         self.problem = load_problem(problem)
         self.encoding = encoding_of(self.problem, actions, wide)
         self.reward = one_of("reward", reward, REWARDS)
-        self.discounted = discounted
+        self.discounted = is_discounted(self.problem, discounted)
         self.device = checked_device(device)
         self.dtype = dtype
 
     def draw(self, count: int, seed: int | np.random.Generator | None = None) -> Episodes:
-        """Draw the starts (n, J), customers (n, T) and noise (n, T, J) of `count` episodes."""
+        """Draw the starts (n, W), customers (n, T) and noise (n, T, J) of `count` episodes."""
         rng = np.random.default_rng(seed)
         drawn = draw_episodes(self.problem, rng, whole_number("count", count, 1))
         parts: list[Array] = [self._tensor(part) for part in vars(drawn).values()]
         return Episodes(*parts)
 
     def observe(self, inventory: Array, period: int) -> Tensor:
-        """Return the observations of states (..., J)."""
+        """Return the observations of states (..., W)."""
         period = whole_number("period", period, 0, self.problem.horizon)
-        return self.encoding.observe(self._rows("inventory", inventory, 1), period)
+        return self.encoding.observe(
+            self._rows("inventory", inventory, self.problem.state.width), period
+        )
 
     def step(
         self, inventory: Array, period: int, action: Array, volume: Array, noise: Array
     ) -> tuple[Ledger, Tensor]:
-        """Play one period. Return its outcome, whose `inventory` is the next state, and reward."""
+        """Play one period. Return its outcome, whose `state` is the next one, and reward."""
         period = whole_number("period", period, 0, self.problem.horizon - 1)
-        stock = self._rows("inventory", inventory, 1)
-        decision = self.encoding.decode(self._rows("action", action, 2), stock, period)
-        shocks = self._tensor(volume), self._rows("noise", noise, 1)
+        stock = self._rows("inventory", inventory, self.problem.state.width)
+        decision = self.encoding.decode(self._actions(action), stock, period)
+        shocks = self._tensor(volume), self._rows("noise", noise, self.problem.n_products)
         outcome = transition(self.problem, period, stock, *decision, *shocks)
-        return outcome, reward_of(
-            self.problem, period, stock, outcome, self.reward, self.discounted
-        )
+        return outcome, paid(self.problem, period, stock, outcome, self.reward, self.discounted)
 
     def rollout(self, policy: Callable[[Tensor], Tensor], episodes: Episodes) -> Rollout:
         """Play episodes with a function from a batch of observations to a batch of actions."""
-        start, volume, noise = map(self._tensor, vars(episodes).values())
+        start, customers, noise = map(self._tensor, vars(episodes).values())
         states, actions, targets, shares = [start], [], [], []
         for t in range(self.problem.horizon):
             stock = states[-1]
-            actions.append(self._rows("action", policy(self.encoding.observe(stock, t)), 2))
+            actions.append(self._actions(policy(self.encoding.observe(stock, t))))
             target, share = self.encoding.decode(actions[-1], stock, t)
-            outcome = transition(self.problem, t, stock, target, share, volume[:, t], noise[:, t])
-            states.append(outcome.inventory)
+            outcome = transition(
+                self.problem, t, stock, target, share, customers[:, t], noise[:, t]
+            )
+            states.append(outcome.state)
             targets.append(target)
             shares.append(share)
         # Only the stock links the periods, so all their rewards take one call and one backward.
@@ -107,28 +121,39 @@ class Simulator:
     def replay(
         self, policy: Callable[[Tensor], Tensor], episodes: Episodes, inventory: Tensor
     ) -> Rollout:
-        """Play every period at once from given states (n, T, J), with no links between them."""
+        """Play every period at once from given states (n, T, W), with no links between them."""
         periods = np.arange(self.problem.horizon)
         seen = self.encoding.observe(inventory, periods).flatten(0, 1)
-        actions = self._rows("action", policy(seen), 2).unflatten(0, inventory.shape[:2])
+        actions = self._actions(policy(seen)).unflatten(0, inventory.shape[:2])
         decision = self.encoding.decode(actions, inventory, periods)
         return self._settle(episodes, inventory, actions, *decision)
 
     def _settle(self, episodes: Episodes, *played: Tensor) -> Rollout:
         inventory, actions, target, shares = played
         periods = np.arange(self.problem.horizon)
-        shocks = self._tensor(episodes.volume), self._tensor(episodes.noise)
+        shocks = self._tensor(episodes.customers), self._tensor(episodes.noise)
         outcome = transition(self.problem, periods, inventory, target, shares, *shocks)
-        rewards = reward_of(self.problem, periods, inventory, outcome, self.reward, self.discounted)
-        return Rollout(inventory, actions, target, shares, outcome.inventory, rewards)
+        rewards = paid(self.problem, periods, inventory, outcome, self.reward, self.discounted)
+        return Rollout(inventory, actions, target, shares, outcome.state, rewards)
 
     def _tensor(self, values: Array) -> Tensor:
         if isinstance(values, Tensor):
             return values.to(self.device, self.dtype)
         return torch.tensor(np.asarray(values), dtype=self.dtype, device=self.device)
 
-    def _rows(self, name: str, values: Array, per_product: int) -> Tensor:
-        rows, width = self._tensor(values), per_product * self.problem.n_products
+    def _actions(self, values: Array) -> Tensor:
+        encoding, given = self.encoding, self._tensor(values)
+        rows = self._rows(
+            "action", given if encoding.action_shape else given[..., None], encoding.action_size
+        )
+        if encoding.discrete and not encoding.allows(plain(rows)).all():
+            raise InputError(
+                f"An action is outside the action space. Give {encoding.action_advice}."
+            )
+        return rows
+
+    def _rows(self, name: str, values: Array, width: int) -> Tensor:
+        rows = self._tensor(values)
         if rows.shape[-1:] != (width,):
             raise InputError(f"{name} has shape {tuple(rows.shape)}. Give shape (n, {width}).")
         return rows

@@ -9,10 +9,11 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from subst_env.arrays import Floats
-from subst_env.envs.batch import INFO_KEYS, Batch, Observations, restore
+from subst_env.envs.batch import Batch, Observations, is_discounted, restore
 from subst_env.envs.display.renderer import METADATA, Renderer
+from subst_env.envs.encoding import encoding_of
 from subst_env.errors import InputError, whole_number
-from subst_env.io.loading import ProblemLike
+from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.shocks import draw_episodes
 
 __all__ = ["SubstVecEnv"]
@@ -21,14 +22,19 @@ __all__ = ["SubstVecEnv"]
 class SubstVecEnv(VecEnv):
     """`num_envs` copies of `SubstEnv`, stepped in one compiled call and restarted together.
 
-    It takes the arguments of `SubstEnv`, and three more:
-
-    - `infos`: False leaves the inventory, prices and so on out of the info dicts, which cost far
-      more than the step itself. "terminal_observation" is still there when an episode ends.
-    - `seed`: the same as calling `seed()`. One seed starts one stream for the whole batch.
-    - `wide`: actions near 0 move shares or prices three times as far, as our own agents' do.
-
     Wrap it in `VecMonitor` to log episode returns.
+
+    Args:
+        problem: As in `SubstEnv`.
+        num_envs: How many copies there are.
+        actions: As in `SubstEnv`.
+        reward: As in `SubstEnv`.
+        discounted: As in `SubstEnv`.
+        render_mode: As in `SubstEnv`.
+        infos: False leaves the inventory, prices and so on out of the info dicts, which cost far
+            more than the step itself. "terminal_observation" is still there when an episode ends.
+        seed: The same as calling `seed()`. One seed starts one stream for the whole batch.
+        wide: Actions near 0 move shares or prices three times as far, as our own agents' do.
     """
 
     def __init__(
@@ -38,19 +44,19 @@ class SubstVecEnv(VecEnv):
         *,
         actions: str = "shares",
         reward: str = "cash",
-        discounted: bool = True,
+        discounted: bool | None = None,
         render_mode: str | None = None,
         infos: bool = True,
         seed: int | None = None,
         wide: bool = False,
     ) -> None:
         self._renderer = Renderer(render_mode)
-        self._batch = batch = Batch(
-            problem, num_envs, actions, reward, discounted, bool(render_mode), wide
-        )
-        self.problem, self.infos, self.render_mode = batch.problem, infos, render_mode
-        self.actions, self.reward, self.discounted = actions, reward, discounted
-        super().__init__(batch.count, *batch.spaces())
+        self.problem, self.infos, self.render_mode = load_problem(problem), infos, render_mode
+        encoding = encoding_of(self.problem, actions, wide)
+        self._batch = Batch(encoding, num_envs, reward, discounted, bool(render_mode))
+        self.actions, self.reward = actions, reward
+        self.discounted = is_discounted(self.problem, discounted)
+        super().__init__(self._batch.count, *encoding.spaces())
         self.metadata = dict(METADATA)
         self._rng = np.random.default_rng()
         self._pending: Any = None
@@ -60,7 +66,21 @@ class SubstVecEnv(VecEnv):
     @property
     def inventory(self) -> Floats:
         """The stock of each product in each copy (n, J). Negative is backlog."""
-        return self._batch.inventory.copy()
+        return self._batch.inventory
+
+    @property
+    def state(self) -> Floats:
+        """The stock, then what is on order, in each copy (n, W). `problem.state` slices it."""
+        return self._batch.state.copy()
+
+    @property
+    def pipeline(self) -> list[list[list[float]]]:
+        """What is on order in each copy: a list for each product, soonest first."""
+        return self.problem.state.pipeline(self._batch.state)
+
+    def action_masks(self) -> np.ndarray:
+        """Return which discrete actions each copy's period allows, as a row each."""
+        return self._batch.encoding.masks(self._batch.period)
 
     @property
     def period(self) -> np.ndarray:
@@ -89,14 +109,14 @@ class SubstVecEnv(VecEnv):
         self._pending = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        batch, shape = self._batch, (self.num_envs, 2 * self.problem.n_products)
+        batch, shape = self._batch, (self.num_envs, *self._batch.encoding.action_shape)
         actions = batch.checked_actions(self._pending, shape)
         observations, rewards, outcome = batch.step(actions)
         dones = batch.done()
         infos = self._infos(outcome)
         if self.infos or batch.finished:
             for info in infos:
-                info["TimeLimit.truncated"] = False
+                info["TimeLimit.truncated"] = bool(batch.finished) and not batch.terminates
         if self.render_mode == "human":
             self.render()
         if batch.finished:
@@ -124,7 +144,7 @@ class SubstVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         value = getattr(self, attr_name)
-        if attr_name in ("inventory", "period"):
+        if attr_name in ("inventory", "period", "state", "pipeline"):
             return [value[row] for row in self._get_indices(indices)]
         return [value for _ in self._get_indices(indices)]
 
@@ -137,6 +157,8 @@ class SubstVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        if method_name == "action_masks":
+            return list(self.action_masks()[list(self._get_indices(indices))])
         if method_name != "render":
             raise AttributeError(
                 f"Cannot call {method_name!r}: the copies in a SubstVecEnv are not separate "
@@ -155,7 +177,7 @@ class SubstVecEnv(VecEnv):
         episodes = draw_episodes(self.problem, self._rng, self.num_envs)
         for row, start in enumerate(starts):
             if start is not None:
-                episodes.start[row] = start[0]
+                np.copyto(episodes.start[row], start[0], where=~np.isnan(start[0]))
         self._batch.restart(episodes)
         self.reset_infos = self._infos(self._batch.opening())
         return self._batch.observe()
@@ -163,4 +185,4 @@ class SubstVecEnv(VecEnv):
     def _infos(self, outcome: Floats) -> list[dict[str, Any]]:
         if not self.infos:
             return [{} for _ in range(self.num_envs)]
-        return [dict(zip(INFO_KEYS, row, strict=True)) for row in zip(*outcome, strict=True)]
+        return [dict(zip(self._batch.keys, row, strict=True)) for row in zip(*outcome, strict=True)]

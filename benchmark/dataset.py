@@ -19,7 +19,8 @@ from minari.storage import get_dataset_path
 
 import subst_env
 from subst_env.envs import SubstVectorEnv
-from subst_env.envs.batch import INFO_KEYS, checked_settings
+from subst_env.envs.batch import FRICTION_KEYS, INFO_KEYS, checked_settings
+from subst_env.envs.encoding import encoding_of
 from subst_env.errors import InputError, one_of, whole_number
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem
@@ -49,7 +50,7 @@ def record_dataset(
     noise: float = 0.1,
     actions: str = "shares",
     reward: str = "cash",
-    discounted: bool = True,
+    discounted: bool | None = None,
     infos: bool = True,
     solution: Solution | None = None,
     out: PathLike | None = None,
@@ -65,7 +66,8 @@ def record_dataset(
         episodes: How many to record.
         seed: The same seed gives every policy the same starts and shocks.
         dataset_id: By default "subst-env/PROBLEM-POLICY-v0".
-        noise: The standard deviation of the normal noise on a "noisy-optimal" action.
+        noise: The standard deviation of the normal noise on a "noisy-optimal" action. For
+            discrete actions it is the chance that an entry is drawn at random.
         actions, reward, discounted: The environment's settings.
         infos: Whether to keep each step's info.
         solution: The result of `solve`, if you have it already.
@@ -73,7 +75,8 @@ def record_dataset(
         overwrite: Whether to replace a dataset with this id, once the new one is complete.
         progress: Whether to show progress on a terminal.
     """
-    problem, settings = load_problem(problem), checked_settings(actions, reward, discounted)
+    problem = load_problem(problem)
+    settings = checked_settings(problem, actions, reward, discounted)
     one_of("policy", policy, POLICIES)
     most = min(MAX_EPISODES, MAX_BYTES // (8 * _numbers_per_episode(problem)))
     episodes, seed = whole_number("episodes", episodes, 1, most), whole_number("seed", seed, 0)
@@ -143,7 +146,14 @@ class _Behaviour:
     noise: float = 0.0
 
     def act(self, envs: SubstVectorEnv, observations: Any, rng: np.random.Generator) -> Any:
-        shape = envs.num_envs, 2 * envs.problem.n_products
+        space: Any = envs.action_space
+        shape = space.shape
+        if isinstance(space, gym.spaces.MultiDiscrete):
+            drawn = rng.integers(space.nvec)
+            if self.policy is None:
+                return drawn
+            chosen = self.policy.predict(observations, actions=envs.actions)[0]
+            return np.where(rng.random(shape) < self.noise, drawn, chosen)
         if self.policy is None:
             return rng.uniform(-1, 1, shape).astype(np.float32)
         chosen = self.policy.predict(observations, actions=envs.actions)[0]
@@ -173,7 +183,12 @@ def _references(
 
     # A solution may have been made for another start, and then its expected value is not ours.
     is_known = solution.exact and solution.problem.to_dict()["start"] == problem.to_dict()["start"]
-    if is_known and settings["reward"] == "cash" and settings["discounted"]:
+    if (
+        is_known
+        and settings["reward"] == "cash"
+        and settings["discounted"]
+        and not problem.infinite
+    ):
         value = solution.expected_value
         best = Estimate(value, value - solution.error, value + solution.error)
     else:
@@ -205,12 +220,12 @@ def _play(
             infos.append(info)
         steps = {"observations": observations, "actions": actions, "rewards": rewards}
         stacked = {name: np.stack(values, 1) for name, values in steps.items()}
-        by_key = {key: np.stack([info[key] for info in infos], 1) for key in INFO_KEYS}
+        by_key = {key: np.stack([info[key] for info in infos], 1) for key in _keys(problem)}
         for row, own_seed in enumerate(seeds):
             yield EpisodeBuffer(
                 seed=own_seed,
-                terminations=[False] * (horizon - 1) + [True],
-                truncations=[False] * horizon,
+                terminations=[False] * (horizon - 1) + [not problem.infinite],
+                truncations=[False] * (horizon - 1) + [problem.infinite],
                 infos={key: values[row] for key, values in by_key.items()} if keep_infos else {},
                 **{name: values[row] for name, values in stacked.items()},
             )
@@ -223,7 +238,14 @@ def _counted(episodes: Iterator[EpisodeBuffer], bar: ProgressBar) -> Iterator[Ep
 
 
 def _numbers_per_episode(problem: Problem) -> int:
-    return (problem.horizon + 1) * ((len(INFO_KEYS) + 3) * problem.n_products + problem.horizon + 2)
+    per_step = (len(_keys(problem)) + 2) * problem.n_products + encoding_of(
+        problem
+    ).observation_size
+    return (problem.horizon + 1) * (per_step + 1)
+
+
+def _keys(problem: Problem) -> tuple[str, ...]:
+    return FRICTION_KEYS if problem.has_frictions else INFO_KEYS
 
 
 def _checked_id(dataset_id: str | None, problem: Problem, policy: str) -> str:

@@ -4,13 +4,13 @@ from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.errors import InputError, whole_number
+from subst_env.errors import InputError
 from subst_env.io.archive import Archive
 from subst_env.io.files import PathLike
-from subst_env.model.decision import Decision, checked_inventory
+from subst_env.model.decision import Decision, checked_period, checked_state
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import Episodes
@@ -51,21 +51,33 @@ class Solution(Policy):
         """The upper bound minus this policy's value, as a fraction of the bound."""
         return Estimate(0.0, 0.0, 2 * self.error / self.gap_base)
 
-    def value(self, inventory: ArrayLike, period: int = 0) -> Any:
-        """Return v_t(x) in that period's money: a float for one state, an array for a batch."""
-        period = whole_number("period", period, 0, self.problem.horizon)
-        stock = checked_inventory(self.problem, inventory)
-        rows = np.atleast_2d(stock)
-        if period == self.problem.horizon:
-            values = rows @ self.problem.salvage
+    def value(self, inventory: ArrayLike, period: int = 0, pipeline: Any = None) -> Any:
+        """Return v_t in that period's money: a float for one state, an array for a batch.
+
+        Args:
+            inventory: The stock of each product (J,), or a batch (n, J).
+            period: The period, counting from 0.
+            pipeline: What is on order, as in `decide`.
+        """
+        problem = self.problem
+        period = checked_period(problem, period, after_last=True)
+        state = checked_state(problem, inventory, pipeline)
+        rows = np.atleast_2d(state)
+        position = problem.state.position(rows)
+        if period == problem.horizon:
+            values = position @ problem.salvage
         else:
             self.check_range(rows)
-            values = self.relative_value(rows, period) + rows @ self.problem.purchase[period]
-        return values if stock.ndim == 2 else float(values[0])
+            values = self.relative_value(rows, period) + position @ problem.purchase[period]
+        return values if state.ndim == 2 else float(values[0])
+
+    def covers(self, state: Floats, decision: Decision) -> NDArray[np.bool_]:
+        """Tell for which rows (n,) `losses` can answer."""
+        return (self.problem.state.position(state) + decision.order <= self.top).all(1)
 
     def check_range(self, inventory: Floats) -> None:
         """Raise `InputError` for states above the solved range."""
-        highest = inventory.max(0, initial=-np.inf)
+        highest = self.problem.state.position(inventory).max(0, initial=-np.inf)
         for j in np.flatnonzero(highest > self.top):
             raise InputError(
                 f"An inventory of {highest[j]:g} for {self.problem.products[j]!r} is above the "
@@ -82,7 +94,7 @@ class Solution(Policy):
 
     @abstractmethod
     def relative_value(self, inventory: Floats, period: int) -> Floats:
-        """Return V_t(x) = v_t(x) - purchase_t.x for checked states (n, J)."""
+        """Return V_t = v_t - purchase_t.position for checked states (n, W)."""
 
     @abstractmethod
     def losses(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from subst_env.errors import InputError, one_of
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.decision import checked_inventory
+from subst_env.solvers.abilities import require
 from subst_env.solvers.decomposition.certificate import solve_by_products
 from subst_env.solvers.dp.limits import MAX_PRODUCTS
 from subst_env.solvers.dp.refinement import solve_exactly
@@ -40,6 +41,7 @@ def solve(
     problem = load_problem(problem)
     if one_of("method", method, METHODS) == "auto":
         method = "dp" if problem.n_products <= MAX_PRODUCTS else "decomposition"
+    require(problem, method)
     given: object = tolerance
     if tolerance is not None and not (isinstance(given, Real) and 0 < tolerance < 1):
         raise InputError(

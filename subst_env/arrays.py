@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
 Array: TypeAlias = Any
 """A NumPy array or a torch tensor, with products on the last axis."""
 Period: TypeAlias = int | NDArray[np.integer]
@@ -38,3 +39,15 @@ def frozen(values: ArrayLike) -> Floats:
     array = np.array(values, dtype=np.float64, order="C")
     array.flags.writeable = False
     return array
+
+
+def plain(array: Array) -> Floats:
+    """Return the values of an array or a tensor as a float64 array, with no gradient."""
+    return array.detach().cpu().double().numpy() if hasattr(array, "new_tensor") else array
+
+
+def stepped(values: Floats, smooth: Array) -> Array:
+    """Return a step function's `values`. For a tensor they carry the gradient of `smooth`."""
+    return (
+        like(smooth, values) + (smooth - smooth.detach()) if namespace(smooth) is not np else values
+    )

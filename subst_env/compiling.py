@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,6 +18,9 @@ def compiled(function: Callable[..., Any], cache: bool = True, **options: Any) -
     if result is function:  # NUMBA_DISABLE_JIT=1
         return _interpreted(function)
     if cache:
+        # Numba's cache does not notice a change to a callee in another file, so name it for all.
+        digest = _digest(Path(function.__code__.co_filename).parent)
+        function.__qualname__ = f"{function.__name__}_{digest}"
         with contextlib.suppress(OSError, RuntimeError):  # there is no folder to write to
             result._cache = _Cache(function)
     return result
@@ -35,6 +40,19 @@ def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
 def _with_attributes(value: Any) -> Any:
     is_table = isinstance(value, np.ndarray | np.void) and value.dtype.names
     return value.view((np.record, value.dtype)) if is_table else value
+
+
+def without_dispatch(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """Return the machine code for these arguments' types. It checks none, so calls are quick."""
+    if not hasattr(function, "overloads"):
+        return function
+    return function.compile(tuple(map(numba.typeof, arguments)))
+
+
+@functools.cache
+def _digest(folder: Path) -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:10]
 
 
 class _Cache(FunctionCache):

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral
 
+import numpy as np
+
 
 class InputError(ValueError):
     """Something the caller passed cannot be used. The message names the cause and the remedy."""
@@ -37,3 +39,10 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
             return number
     allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
     raise InputError(f"{name} = {value!r} is not allowed. Use a whole number {allowed}.")
+
+
+def true_or_false(name: str, value: object) -> bool:
+    """Return `value` if it is a boolean, and raise `InputError` if not."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} = {value!r} is not allowed. Use True or False.")
+    return bool(value)

@@ -41,6 +41,7 @@ MODULES = {
 }
 NAMES = {
     "economics.Outcome": "model.economics.Ledger",
+    "economics.REWARDS": "envs.rewards.REWARDS",
     "fields.Table": "io.fields.Section",
     "envs.simulator.Simulator": "envs.batch.Batch",
     "envs.trace.Trace": "envs.display.history.History",

@@ -188,3 +188,55 @@ def solved(name):
 def states(solution, count, seed=0):
     """Seeded states from some backlog to well into the solved range."""
     return np.random.default_rng(seed).uniform(-0.1, 0.6, (count, len(solution.top))) * solution.top
+
+
+def friction_problem(seed, products=None, horizon=None, model=None, whole=None, infinite=False):
+    """A small random problem with any mix of frictions."""
+    rng = np.random.default_rng([seed, 13])
+    model = model or str(rng.choice(["logit", "logit", "linear", "locational", "fixed"]))
+    size = 2 if model == "locational" else products or int(rng.integers(1, 4))
+    if model == "locational" and products not in (None, 2):
+        model, size = "logit", products
+    base = random_problem(
+        seed, size, horizon or int(rng.integers(2, 7)), model.replace("fixed", "logit")
+    )
+    data, periods = base.to_dict(), base.horizon
+    whole = rng.random() < 0.6 if whole is None else whole
+    unit = 4 if whole else 100 / size
+    data["start"] = {"low": 0, "high": rng.integers(0, 2 * unit, size)}
+    if whole:
+        sizes = {"by_period": base.market_size * size / 25}
+        volume = {"volume": data["demand"]["volume"]} if base.volume else {}
+        data["demand"] = {"market_size": sizes, "whole_units": True, **volume}
+    usual = base.choice.prices(base.market.centre[0])
+    if model == "fixed":
+        data["choice"] = {"model": model, "shares": rng.dirichlet(np.ones(size + 1))[1:]}
+        data["choice"]["prices"] = base.purchase.max(0) * rng.uniform(1.1, 1.6, size)
+        data.pop("prices", None)
+    elif rng.random() < (0.7 if whole else 0.3):
+        steps = [[1, *rng.uniform(0.8, 1.3, rng.integers(0, 4))] for _ in usual]
+        ladder = [np.multiply(step, price) for step, price in zip(steps, usual, strict=True)]
+        data["prices"] = data.get("prices", {}) | {"ladder": ladder}
+    if rng.random() < 0.7:
+        del data["costs"]["backlog"]
+        data["costs"]["lost_sale"] = rng.uniform(0, 3, size) * (rng.random() < 0.5)
+        data["shortage"] = {"rule": "lost", "substitution": rng.choice([0, 0.6, 1], size)}
+    for key, shape in (("order", size), ("joint_order", None)):
+        data["costs"][key] = rng.uniform(0, 2 * unit, shape) * (rng.random() < 0.4)
+    lead_time = rng.integers(0, 4, size) * (rng.random() < 0.7)
+    data["supply"] = {"lead_time": lead_time}
+    if rng.random() < 0.4:
+        data["supply"]["capacity"] = {"by_period": rng.integers(0, 2 * unit, (periods, size))}
+    data["start"]["pipeline"] = [rng.integers(0, unit, max(each - 1, 0)) for each in lead_time]
+    if infinite:
+        del data["costs"]["salvage"]
+        data = _first_period(data) | {"horizon": "infinite", "episode_length": periods}
+    return load_problem(data)
+
+
+def _first_period(data):
+    if not isinstance(data, dict):
+        return data
+    if "by_period" in data:
+        return data["by_period"][0]
+    return {key: _first_period(value) for key, value in data.items()}

@@ -31,7 +31,7 @@ class Pathwise(Learner):
         self.simulator = Simulator(problem, *kinds, True, device, dtype, wide=True)
         self.compiled = None
         if device.type == "cpu" and problem.n_products < MANY_PRODUCTS:
-            self.compiled = Batch(problem, settings.episodes, *kinds, True, False, wide=True)
+            self.compiled = Batch(self.simulator.encoding, settings.episodes, settings.reward, True)
         self.network = build_network(problem, settings).to(device)
         self.optimizer = OPTIMIZERS[settings.optimizer](self.network.parameters())
         self.parts = {"network": self.network, "optimizer": self.optimizer}
@@ -71,7 +71,7 @@ class Pathwise(Learner):
         for _ in self.periods[1:]:
             actions = self.network(torch.from_numpy(observations)).double().nan_to_num()
             observations = compiled.step(actions.numpy())[0]
-            states.append(compiled.inventory.copy())
+            states.append(compiled.state.copy())
         return torch.from_numpy(np.stack(states, 1))
 
     def _losses(self, played: Rollout, episodes: Episodes) -> Tensor:
@@ -79,7 +79,7 @@ class Pathwise(Learner):
         rewards = played.rewards
         if self.settings.smooth:
             decisions = played.inventory, played.order_up_to, played.shares
-            volume = rewards.new_tensor(episodes.volume)
+            volume = rewards.new_tensor(episodes.customers)
             rewards = expected_reward(self.problem, self.periods, *decisions, volume)
             rewards = rewards * self.discounts
         penalty = self.settings.bound_penalty * self._overshoot(played) * self.discounts

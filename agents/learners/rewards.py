@@ -7,9 +7,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from subst_env.agents.learners.settings import Settings
 from subst_env.agents.vec_env import SubstVecEnv
 from subst_env.envs.encoding import encoding_of
+from subst_env.envs.rewards import scaled
 from subst_env.model.expectation import expected_reward
 from subst_env.model.problem import Problem
-from subst_env.model.scales import scales_of
 
 
 class TrainingEnv(VecEnvWrapper):
@@ -35,9 +35,6 @@ class TrainingEnv(VecEnvWrapper):
         )
         self.problem, self.settings = problem, settings
         self.encoding = encoding_of(problem, settings.actions, wide=True)
-        periods, empty = np.arange(problem.horizon), np.zeros_like(problem.purchase)
-        decision = self.encoding.decode(np.hstack([empty, empty]), empty, periods)
-        self.baseline = expected_reward(problem, periods, empty, *decision, problem.market_size)
         self.rng = np.random.default_rng()
 
     def seed(self, seed: int | None = None) -> list[int | None]:
@@ -64,5 +61,4 @@ class TrainingEnv(VecEnvWrapper):
                 rewards += before @ problem.purchase[t]
                 if not dones[0]:
                     rewards -= problem.discount * self.venv.inventory @ problem.next_purchase[t]
-        rewards = (rewards - self.baseline[t]) / scales_of(problem).money
-        return observations, rewards.astype(np.float32), dones, infos
+        return observations, scaled(problem, t, rewards).astype(np.float32), dones, infos

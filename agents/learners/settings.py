@@ -6,9 +6,8 @@ from numbers import Real
 from typing import Any
 
 from subst_env.agents.learners.networks import ACTIVATIONS
-from subst_env.envs.encoding import ACTIONS
+from subst_env.envs.encoding.choosing import BOXES
 from subst_env.errors import InputError, one_of, whole_number
-from subst_env.model.economics import REWARDS
 from subst_env.model.problem import Problem
 
 MANY_PRODUCTS = 5
@@ -84,8 +83,8 @@ _ROUNDS = {"ppo": 360, "sac": 160, "td3": 200, "pathwise": 1000}
 _SHARED_ROUNDS = 600
 
 _ALLOWED: dict[str, tuple[Any, ...]] = {
-    "actions": ACTIONS,
-    "reward": REWARDS,
+    "actions": BOXES,
+    "reward": ("cash", "shaped"),
     "activation": tuple(ACTIVATIONS),
     "optimizer": ("soap", "adam"),
     "network": ("dense", "shared"),

@@ -38,12 +38,15 @@ class Signal:
         return cls(problem, np.zeros((problem.horizon, 1, CELLS), np.int64))
 
     @classmethod
-    def predicting(cls, problem: Problem, volume: Floats, target: Floats) -> "Signal":
+    def predicting(cls, problem: Problem, customers: Floats, target: Floats) -> "Signal":
         """Fit the chain to simulated customers (n, T), so that it predicts a target (n, T)."""
         signal = cls(problem, np.zeros((problem.horizon, STATES, CELLS), np.int64))
-        state = np.zeros(len(volume), np.int64)
+        state = np.zeros(len(customers), np.int64)
         for t in range(problem.horizon - 1):
-            cell, ahead = signal.cells(t, volume[:, t]), target[:, t + 1] - target[:, t + 1].mean()
+            cell, ahead = (
+                signal.cells(t, customers[:, t]),
+                target[:, t + 1] - target[:, t + 1].mean(),
+            )
             # A pair that is seldom seen leans on the effects of its state and its cell alone.
             prior = np.add.outer(_means(state, ahead, STATES), _means(cell, ahead, CELLS)).ravel()
             pair = state * CELLS + cell
@@ -64,11 +67,11 @@ class Signal:
         edges = problem.market_size[period] * (1 + problem.volume[period].from_normal(_EDGES))
         return np.searchsorted(edges, customers)
 
-    def states(self, volume: Floats) -> Ints:
+    def states(self, customers: Floats) -> Ints:
         """Return the states (n, k + 1) along the first k periods' customers (n, k)."""
-        states = np.zeros((len(volume), volume.shape[1] + 1), np.int64)
-        for t, customers in enumerate(volume.T):
-            states[:, t + 1] = self.table[t, states[:, t], self.cells(t, customers)]
+        states = np.zeros((len(customers), customers.shape[1] + 1), np.int64)
+        for t, came in enumerate(customers.T):
+            states[:, t + 1] = self.table[t, states[:, t], self.cells(t, came)]
         return states
 
 

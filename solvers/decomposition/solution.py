@@ -62,7 +62,7 @@ class BoundedSolution(Solution):
         self, inventory: Floats, decision: Decision, period: int, episodes: Episodes
     ) -> Floats:
         problem, relaxation = self.problem, self.relaxation
-        states = relaxation.signal.states(episodes.volume[:, :period])[:, -1]
+        states = relaxation.signal.states(episodes.customers[:, :period])[:, -1]
         revenue = (prices_of(problem, period, decision.shares) * decision.shares).sum(1)
         lost = relaxation.values(inventory, period)[np.arange(len(states)), states]
         lost -= problem.discount * problem.market_size[period] * revenue

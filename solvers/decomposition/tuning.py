@@ -74,7 +74,7 @@ def tune(
     duals = _first_duals(problem)
     duals, paths = _descend(grid, span, signal, duals, episodes, tolerance, advance)
     if shocked:
-        signal = Signal.predicting(problem, episodes.volume, paths.total)
+        signal = Signal.predicting(problem, episodes.customers, paths.total)
         duals = Duals(*(np.repeat(part, signal.table.shape[1], 1) for part in vars(duals).values()))
         duals, _ = _descend(grid, span, signal, duals, episodes, tolerance, advance)
     return signal, duals.tangents(problem)
@@ -127,7 +127,7 @@ def _descend(
 
 def _simulate(span: Span, signal: Signal, policies: OwnPolicies, episodes: Episodes) -> _Paths:
     problem, (periods, states, size, points) = signal.problem, policies.shares.shape
-    stock, path = episodes.start, signal.states(episodes.volume)
+    stock, path = episodes.start, signal.states(episodes.customers)
     visits, means = np.zeros((periods, states)), np.zeros((2, periods, states, size))
     total = np.zeros((len(stock), periods))
     for t in range(periods):
@@ -140,7 +140,7 @@ def _simulate(span: Span, signal: Signal, policies: OwnPolicies, episodes: Episo
         )
         visits[t], total[:, t] = members.sum(0), shares.sum(1)
         means[:, t] = np.array([members.T @ shares, members.T @ give]) / visits[t, :, None].clip(1)
-        demand = demand_of(problem, shares, episodes.volume[:, t], episodes.noise[:, t])
+        demand = demand_of(problem, shares, episodes.customers[:, t], episodes.noise[:, t])
         stock = np.maximum(stock, policies.base_stock[t, path[:, t]]) - demand
     return _Paths(visits, means[0], means[1], total)
 

@@ -17,6 +17,7 @@ from subst_env.arrays import Floats
 from subst_env.errors import InputError, whole_number
 from subst_env.model.decision import Decision, checked_inventory
 from subst_env.model.scales import scales_of
+from subst_env.solvers.abilities import require
 from subst_env.solvers.period.stage import PRECISION, Optimum, Stage
 from subst_env.solvers.policies.policy import Policy
 
@@ -146,6 +147,8 @@ def branching(policy: Policy, inventory: ArrayLike, period: int = 0) -> Search:
 
 def stage_for(policy: Policy, period: int) -> Stage:
     """Return a policy's objective in a period, or raise `InputError` if it has none."""
+    if isinstance(policy, Policy):
+        require(policy.problem, "the paper's analysis")
     if not isinstance(policy, StagedPolicy):
         raise InputError("This needs an exact solution, or the myopic policy.")
     return policy.stage(whole_number("period", period, 0, policy.problem.horizon - 1))

@@ -11,6 +11,7 @@ from subst_env.arrays import Floats
 from subst_env.errors import whole_number
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.scales import scales_of
+from subst_env.solvers.abilities import require
 from subst_env.solvers.paper.algorithms import stage_for, thresholds
 from subst_env.solvers.paper.matrices import is_inverse_m_matrix
 from subst_env.solvers.period.stage import Stage
@@ -39,6 +40,7 @@ class Check:
 def check_assumption_3(problem: ProblemLike, samples: int = 200, seed: int = 0) -> Check:
     """Check that revenue is smooth, and that minus its Hessian is an inverse M-matrix."""
     problem, rng = load_problem(problem), _generator(samples, seed)
+    require(problem, "the paper's analysis")
     market, size = problem.market[0], problem.n_products
     pieces = problem.choice.pieces(market)
     if len(pieces) > 1:

@@ -9,6 +9,7 @@ from subst_env.arrays import Floats
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
+from subst_env.solvers.abilities import require
 from subst_env.solvers.decomposition.lookahead import best_decision
 from subst_env.solvers.numerics.grid import below_all_demand
 from subst_env.solvers.paper.algorithms import StagedPolicy
@@ -22,12 +23,13 @@ MAX_LISTED = 8
 
 def myopic(problem: ProblemLike) -> Policy:
     """Return the policy that maximises each period's expected profit, given the stock on hand."""
-    problem = load_problem(problem)
+    require(problem := load_problem(problem), "myopic")
     return Myopic(problem) if problem.n_products <= MAX_LISTED else LargeMyopic(problem)
 
 
 def base_stock(problem: ProblemLike) -> Policy:
     """Return the policy that orders up to the myopic base-stock levels at their list prices."""
+    require(problem := load_problem(problem), "base stock")
     return BaseStock(myopic(problem))
 
 

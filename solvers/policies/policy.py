@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.encoding import decode_observation, encoding_of
+from subst_env.envs.encoding import encoding_of
 from subst_env.errors import whole_number
 from subst_env.io.loading import ProblemLike, load_problem
-from subst_env.model.decision import Decision, checked_inventory
+from subst_env.model.decision import Decision, checked_period, checked_state
 from subst_env.model.problem import Problem
 
 
@@ -22,14 +22,25 @@ class Policy(ABC):
 
     @abstractmethod
     def decide_batch(self, inventory: Floats, period: int) -> Decision:
-        """Return the decisions for checked states (n, J)."""
+        """Return the decisions for checked states (n, W).
 
-    def decide(self, inventory: ArrayLike, period: int = 0) -> Decision:
-        """Return the decision for one state (J,), or those for a batch (n, J)."""
-        period = whole_number("period", period, 0, self.problem.horizon - 1)
-        stock = checked_inventory(self.problem, inventory)
-        decision = self.decide_batch(np.atleast_2d(stock), period)
-        return decision if stock.ndim == 2 else decision[0]
+        A state is the J inventories, followed by what is on order if a lead time is above 1.
+        `problem.state` slices it.
+        """
+
+    def decide(self, inventory: ArrayLike, period: int = 0, pipeline: Any = None) -> Decision:
+        """Return the decision for one state, or those for a batch.
+
+        Args:
+            inventory: The stock of each product (J,), or a batch (n, J).
+            period: The period, counting from 0.
+            pipeline: What is on order: a list for each product, soonest first, or n such lists.
+                Nothing by default.
+        """
+        period = checked_period(self.problem, period)
+        state = checked_state(self.problem, inventory, pipeline)
+        decision = self.decide_batch(np.atleast_2d(state), period)
+        return decision if state.ndim == 2 else decision[0]
 
     def predict(
         self,
@@ -39,20 +50,26 @@ class Policy(ABC):
         deterministic: bool = False,
         *,
         actions: str = "shares",
-    ) -> tuple[NDArray[np.float32], None]:
+    ) -> tuple[NDArray[Any], None]:
         """Return the action for one observation or a batch, as a Stable-Baselines3 model does.
 
-        Pass `actions="prices"` for an environment that was made with it.
+        Args:
+            observation: As the environment gave it.
+            state: Unused: a policy has no memory.
+            episode_start: Unused.
+            deterministic: Unused.
+            actions: The environment's kind of action.
         """
         encoding = encoding_of(self.problem, actions)
-        inventory, period = decode_observation(self.problem, observation)
-        stock, periods = np.atleast_2d(inventory), np.atleast_1d(period)
+        seen, period = encoding.state_of(observation)
+        rows, periods = np.atleast_2d(seen), np.atleast_1d(period)
         # A vector environment asks for an action after the last period too, and ignores it.
-        action = np.zeros((len(stock), 2 * stock.shape[1]), np.float32)
+        kind = np.int64 if encoding.discrete else np.float32
+        action = np.zeros((len(rows), *encoding.action_shape), kind)
         for t in np.unique(periods[periods < self.problem.horizon]).tolist():
-            rows = periods == t
-            action[rows] = encoding.encode(self.decide_batch(stock[rows], t), t)
-        return (action if inventory.ndim == 2 else action[0]), None
+            now = periods == t
+            action[now] = encoding.encode(self.decide_batch(rows[now], t), rows[now], t)
+        return (action if seen.ndim == 2 else action[0]), None
 
 
 class RandomPolicy(Policy):
@@ -65,11 +82,18 @@ class RandomPolicy(Policy):
         self._rng = np.random.default_rng([whole_number("seed", seed, 0), 1])
 
     def decide_batch(self, inventory: Floats, period: int) -> Decision:
-        action = self._rng.uniform(-1, 1, (len(inventory), 2 * self.problem.n_products))
-        target, shares = encoding_of(self.problem).decode(action, inventory, period)
-        return Decision.of(self.problem, period, inventory, target, shares)
+        encoding = encoding_of(self.problem)
+        action = self._rng.uniform(-1, 1, (len(inventory), encoding.action_size))
+        return Decision.of(
+            self.problem, period, inventory, *encoding.decode(action, inventory, period)
+        )
 
 
 def random_policy(problem: ProblemLike, seed: int = 0) -> Policy:
-    """Return the policy that acts uniformly at random."""
+    """Return the policy that acts uniformly at random.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+        seed: Fixes the actions.
+    """
     return RandomPolicy(load_problem(problem), seed)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.model.decision import Decision, checked_decision
+from subst_env.model.decision import Decision, checked_decision, checked_period
 from subst_env.model.economics import reward_of, transition
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes, draw_episodes
@@ -35,10 +35,11 @@ def episode_batches(problem: Problem, count: int, seed: int, stream: int) -> Ite
 
 def play(policy: Policy, problem: Problem, episodes: Episodes) -> Iterator[Turn]:
     """Play a batch of episodes, one period at a time."""
-    inventory = episodes.start
+    state = episodes.start
     for t in range(problem.horizon):
-        decision = checked_decision(problem, t, inventory, policy.decide(inventory, t))
-        shocks = episodes.volume[:, t], episodes.noise[:, t]
-        outcome = transition(problem, t, inventory, decision.order_up_to, decision.shares, *shocks)
-        yield Turn(t, inventory, decision, reward_of(problem, t, inventory, outcome))
-        inventory = outcome.inventory
+        decided = policy.decide_batch(state.copy(), checked_period(problem, t))
+        decision = checked_decision(problem, t, state, decided)
+        shocks = episodes.customers[:, t], episodes.noise[:, t]
+        outcome = transition(problem, t, state, decision.order_up_to, decision.shares, *shocks)
+        yield Turn(t, state, decision, reward_of(problem, t, state, outcome))
+        state = outcome.state

@@ -3,50 +3,71 @@
 import reprlib
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.encoding import ACTIONS, OBSERVATION_LIMIT
-from subst_env.errors import InputError, one_of, whole_number
-from subst_env.io.loading import ProblemLike, load_problem
-from subst_env.model.decision import checked_inventory
-from subst_env.model.economics import REWARDS, Ledger
+from subst_env.envs.encoding import Encoding, encoding_of
+from subst_env.envs.rewards import REWARDS
+from subst_env.errors import InputError, one_of, true_or_false, whole_number
+from subst_env.model.decision import checked_state
+from subst_env.model.economics import FrictionLedger, Ledger
+from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
 
 Observations: TypeAlias = NDArray[np.float32]
 Rows: TypeAlias = NDArray[np.int64]
 
 INFO_KEYS = tuple(field.name for field in fields(Ledger))
+FRICTION_KEYS = tuple(field.name for field in fields(FrictionLedger) if field.name != "following")
 MAX_NUMBERS = 1 << 28
 """The most numbers that a batch may keep: 2 GB."""
 
+_STORED = [
+    "dynamics",
+    "state",
+    "period",
+    "started",
+    "finished",
+    "_start",
+    "_customers",
+    "_noise",
+    "_history",
+    "_steps",
+]
+_RENAMED = {"_simulator": "_batch", "inventory": "state", "_volume": "_customers"}
+"""What pickles of the first release call things."""
 
-def checked_settings(actions: str, reward: str, discounted: bool) -> dict[str, Any]:
+
+def is_discounted(problem: Problem, discounted: bool | None) -> bool:
+    """Return the `discounted` setting. With no clock to see, it is off by default."""
+    return not problem.infinite if discounted is None else true_or_false("discounted", discounted)
+
+
+def checked_settings(
+    problem: Problem, actions: str, reward: str, discounted: bool | None
+) -> dict[str, Any]:
     """Return the settings of an environment as JSON-able keywords, or raise `InputError`."""
-    if not isinstance(discounted, bool | np.bool_):
-        raise InputError(f"discounted = {discounted!r} is not allowed. Use True or False.")
     return {
-        "actions": one_of("actions", actions, ACTIONS),
+        "actions": encoding_of(problem, actions).actions,
         "reward": one_of("reward", reward, REWARDS),
-        "discounted": bool(discounted),
+        "discounted": is_discounted(problem, discounted),
     }
 
 
 def restore(env: Any, stored: dict[str, Any]) -> None:
-    """Unpickle an environment. The first release called its batch `_simulator`."""
-    vars(env).update({"_batch" if key == "_simulator" else key: stored[key] for key in stored})
+    """Unpickle an environment of this release or an earlier one."""
+    vars(env).update({"infos": True} | {_RENAMED.get(key, key): stored[key] for key in stored})
 
 
 class Batch:
     """The state of n episodes, with the shocks that they will meet.
 
-    An outcome is an array (key, n, J), with keys in the order of `INFO_KEYS`. Every array that a
-    method returns is new. With `record`, the outcomes of the current episodes are kept to render.
+    An outcome is an array (key, n, J), in the order of `keys`. With `record`, the outcomes of the
+    current episodes are kept to render. `limit` cuts episodes short.
     """
 
     tapes: tuple[Any, ...] = ()
@@ -54,155 +75,213 @@ class Batch:
 
     def __init__(
         self,
-        problem: ProblemLike,
+        encoding: Encoding,
         count: int,
-        actions: str,
         reward: str,
-        discounted: bool,
-        record: bool,
-        wide: bool = False,
+        discounted: bool | None,
+        record: bool = False,
+        limit: int | None = None,
     ) -> None:
-        settings = checked_settings(actions, reward, discounted)
-        self.problem = problem = load_problem(problem)
-        horizon, products = problem.purchase.shape
-        kept = horizon * (products + 1) * (1 + len(INFO_KEYS) * record)
-        most = max(1, MAX_NUMBERS // (kept + len(INFO_KEYS) * products))
-        self.count = count = whole_number("num_envs", count, 1, most)
+        problem = encoding.problem
+        settings = one_of("reward", reward, REWARDS), is_discounted(problem, discounted)
+        (horizon, products), width = problem.purchase.shape, problem.state.width
+        keys = len(FRICTION_KEYS if problem.has_frictions else INFO_KEYS)
+        kept = horizon * (products + 1) * (1 + keys * record) + keys * products + 2 * width
+        count = whole_number("num_envs", count, 1, max(1, MAX_NUMBERS // kept))
+        length = horizon if limit is None else whole_number("max_episode_steps", limit, 1)
 
-        from subst_env.envs.dynamics import dynamics_of  # numba takes a while to import
+        from subst_env.envs.dynamics import shared_dynamics  # numba takes a while to import
 
-        self.dynamics = dynamics_of(problem, actions, reward, settings["discounted"], wide)
-        self.inventory = np.zeros((count, products))
+        self.dynamics = shared_dynamics(encoding, *settings, min(length, horizon))
+        self.state = np.zeros((count, width))
         self.period = np.zeros(count, np.int64)
         self.started = False
         self.finished = 0
         """How many episodes have ended and not been restarted."""
-        self._start = np.zeros((count, products))
-        self._volume = np.zeros((count, horizon))
+        self._start = np.zeros((count, width))
+        self._customers = np.zeros((count, horizon))
         self._noise = np.zeros((count, horizon, products))
-        self._observation_shape = count, self.dynamics.encoding.observation_size
-        self._outcome_shape = len(INFO_KEYS), count, products
-        # Keys a power of two apart in memory evict each other from the cache: add spare rows.
-        self._padded_shape = len(INFO_KEYS), count | 5 if count > 16 else count, products
         # A ring of the last T outcomes: every running episode moves at every step.
-        self._history = np.zeros((horizon, *self._outcome_shape)) if record else None
+        self._history = np.zeros((horizon, keys, count, products)) if record else None
         self._steps = 0
+        self._prepare()
 
-    def spaces(self) -> tuple[Space[Any], Space[Any]]:
-        """Return new observation and action spaces for one episode."""
-        products, size = self.problem.n_products, self._observation_shape[1]
-        low, high = np.zeros(size, np.float32), np.ones(size, np.float32)
-        low[:products], high[:products] = -OBSERVATION_LIMIT, OBSERVATION_LIMIT
-        return Box(low, high), Box(-1, 1, (2 * products,), np.float32)
+    def _prepare(self) -> None:
+        """Work out all that a pickle leaves out."""
+        self.encoding = encoding = self.dynamics.encoding
+        self.problem = problem = encoding.problem
+        self.keys = FRICTION_KEYS if problem.has_frictions else INFO_KEYS
+        self.count = count = len(self.period)
+        self.terminates = self.dynamics.length == problem.horizon and not problem.infinite
+        """Whether an episode that ends has terminated. If not, it is truncated."""
+        self._observation_shape = count, encoding.observation_size
+        self._outcome_shape = len(self.keys), count, problem.n_products
+        # Keys a power of two apart in memory evict each other from the cache: add spare rows.
+        self._padded_shape = len(self.keys), count | 5 if count > 16 else count, problem.n_products
+        self._rows = np.arange(count, dtype=np.uint64)
+        self._single: tuple[Any, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: vars(self)[key] for key in [*_STORED, "tapes"] if key in vars(self)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update({_RENAMED.get(key, key): stored[key] for key in stored})
+        self._prepare()
+
+    @property
+    def inventory(self) -> Floats:
+        """A copy of the stock (n, J)."""
+        return self.problem.state.stock(self.state).copy()
 
     def checked_start(self, options: Mapping[str, Any] | None, count: int) -> Floats | None:
-        """Return the inventories (count, J) that the options of a reset ask for, if they do."""
+        """Return the states (count, W) that the options of a reset ask for, if they do.
+
+        With a pipeline alone, the stock is NaN: see `with_start`.
+        """
         if options is None:
             return None
         if not isinstance(options, Mapping):
             raise InputError(f"options = {options!r}: give a dict, like {{'inventory': [...]}}.")
         for key in options:
             if key != "minari_autoseed":
-                one_of("option", key, ["inventory"])
-        if options.get("inventory") is None:
+                one_of("option", key, ["inventory", "pipeline"])
+        stock, pipeline, problem = options.get("inventory"), options.get("pipeline"), self.problem
+        if stock is None and pipeline is None:
             return None
-        start = checked_inventory(self.problem, options["inventory"])
+        start = checked_state(problem, problem.start_low if stock is None else stock, pipeline)
+        if stock is None:
+            problem.state.stock(start)[:] = np.nan
         if start.ndim == 2 and len(start) != count:
             raise InputError(
-                f"inventory has {len(start)} rows for {count} environment(s). Give one number per "
-                "product, or one such row for each environment."
+                f"{'pipeline' if stock is None else 'inventory'} has {len(start)} rows for {count} "
+                "environment(s). Give one entry per product, or one such row for each environment."
             )
         return np.broadcast_to(start, (count, start.shape[-1]))
 
     def checked_actions(self, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
-        """Return actions of this shape as a new array (n, 2J). `step` looks for NaN."""
+        """Return actions of this shape as a new array (n, entries). A step checks their values."""
         try:
             array = np.asarray(actions).astype(np.float64, "C")
         except (TypeError, ValueError):
             fault = f"action = {reprlib.repr(actions)} is not an array of numbers"
         else:
             if array.shape == shape:
-                return array if len(shape) == 2 else array[None]
+                return array.reshape(self.count, -1)
             fault = f"action has shape {array.shape}"
-        raise InputError(
-            f"{fault}. Give shape {shape}: a stock target for each product, then "
-            f"{self.dynamics.encoding.actions}, all in [-1, 1]."
-        )
+        raise InputError(f"{fault}. Give shape {shape}: {self.encoding.action_advice}.")
 
     def restart(self, episodes: Episodes, rows: Rows | None = None) -> None:
-        """Begin these episodes in `rows`, or in all rows. The batch takes over their arrays."""
+        """Begin these episodes in `rows`, or in all rows. The batch may take over their arrays."""
         for tape in self.tapes:
             episodes = tape.restart(episodes, rows)
         if rows is None or len(rows) == self.count:
-            self.inventory[:], self.period[:] = episodes.start, 0
-            self._start[:] = episodes.start
+            self.state[:] = self._start[:] = episodes.start
+            self.period.fill(0)
             self.replace_shocks(episodes)
             self.started, self.finished = True, 0
         else:
-            self.inventory[rows], self.period[rows] = episodes.start, 0
+            self.state[rows], self.period[rows] = episodes.start, 0
             self._start[rows] = episodes.start
-            self._volume[rows], self._noise[rows] = episodes.volume, episodes.noise
+            self._customers[rows], self._noise[rows] = episodes.customers, episodes.noise
             self.finished = int(self.done().sum())
 
     def replace_shocks(self, episodes: Episodes) -> None:
         """Meet the shocks of these episodes from now on, keeping the states."""
-        self._volume, self._noise = episodes.volume, episodes.noise
+        if self.count == 1:  # `step_one` holds on to these arrays
+            self._customers[:], self._noise[:] = episodes.customers, episodes.noise
+        else:
+            self._customers, self._noise = episodes.customers, episodes.noise
 
     def done(self) -> NDArray[np.bool_]:
         """Return which episodes have ended."""
-        return self.period == self.problem.horizon
+        return self.period == self.dynamics.length
 
     def observe(self) -> Observations:
         """Return the observations of the current states."""
-        observations = np.zeros(self._observation_shape, np.float32)
-        rows, dynamics = np.arange(self.count, dtype=np.uint64), self.dynamics
-        dynamics.observe(dynamics.cells, rows, self.inventory, self.period, observations)
+        observations, dynamics = np.zeros(self._observation_shape, np.float32), self.dynamics
+        dynamics.observe(dynamics.units, self._rows, self.state, self.period, observations)
         return observations
 
     def opening(self) -> Floats:
-        """Return the outcome that a reset reports: the inventory, and zero for all else."""
-        outcome = np.zeros(self._outcome_shape)
-        outcome[0] = self.inventory
+        """Return the outcome that a reset reports: the state, and zero for all else."""
+        outcome, layout = np.zeros(self._outcome_shape), self.problem.state
+        outcome[0] = layout.stock(self.state)
+        if layout.width > layout.products:
+            outcome[self.keys.index("on_order")] = layout.on_order(self.state)
         return outcome
 
     def step(self, actions: Floats) -> tuple[Observations, Floats, Floats]:
-        """Return observations, rewards and the outcome.
+        """Return new arrays of observations, rewards and the outcome.
 
         A row that had already ended gets a reward of zero, and its outcome is left unset.
         """
+        observations = np.zeros(self._observation_shape, np.float32)
+        rewards, padded = np.zeros(self.count), np.empty(self._padded_shape)
+        outcome = padded[:, : self.count]
+        arguments = self._arguments(actions, observations, rewards, padded)
+        self._advance(self.dynamics.advance, arguments, actions, outcome)
+        return observations, rewards, outcome
+
+    def step_one(self, action: Any) -> tuple[Observations, float, Floats]:
+        """Step a batch of one, with as few calls as can be. The outcome (key, J) is reused."""
+        if not self._single:
+            self._single = self._bind()
+        advance, arguments, shape, actions, observation, rewards, outcome, rows = self._single
+        if type(action) is np.ndarray and action.shape == shape and action.dtype.kind in "fi":
+            actions[0] = action
+        else:
+            actions[:] = self.checked_actions(action, shape)
+        self._advance(advance, arguments, actions, outcome)
+        seen = observation.copy()
+        observation.fill(0)
+        return seen, rewards.item(), rows
+
+    def _bind(self) -> tuple[Any, ...]:
+        actions, rewards = np.zeros((1, self.encoding.action_size)), np.zeros(1)
+        seen, outcome = np.zeros(self._observation_shape, np.float32), np.zeros(self._outcome_shape)
+        arguments = self._arguments(actions, seen, rewards, outcome)
+        advance, shape = self.dynamics.direct(arguments), self.encoding.action_shape
+        return advance, arguments, shape, actions, seen[0], rewards, outcome, outcome[:, 0]
+
+    def _arguments(self, *arrays: Any) -> tuple[Any, ...]:
+        own = self._customers, self._noise, self.state, self.period
+        return *self.dynamics.constants, *own, *arrays
+
+    def _advance(self, advance: Any, arguments: Any, actions: Floats, outcome: Floats) -> None:
         if not self.started:
             raise ResetNeeded("No episode has started. Call reset() before step().")
         for tape in self.tapes:
-            tape.record(self, actions)
-        dynamics = self.dynamics
-        observations = np.zeros(self._observation_shape, np.float32)
-        rewards, padded = np.zeros(self.count), np.empty(self._padded_shape)
-        outcome = padded if self.count == 1 else padded[:, : self.count]
-        if not dynamics.is_compiled:
-            dynamics.sell_uncompiled(actions, self.period, outcome)
-        finishing = dynamics.advance(
-            dynamics.cells,
-            dynamics.periods,
-            dynamics.maps,
-            self._volume,
-            self._noise,
-            actions,
-            self.inventory,
-            self.period,
-            observations,
-            rewards,
-            padded,
-        )
-        if finishing < 0:
-            raise InputError("action contains NaN, so no step was taken. Give numbers in [-1, 1].")
-        self.finished += finishing
+            tape.record(self, actions.copy())
+        if not self.dynamics.is_compiled:
+            self.dynamics.sell_uncompiled(actions, self.period, outcome)
+        if finishing := advance(*arguments):
+            if finishing < 0:
+                self._refuse()
+            self.finished += finishing
         if self._history is not None:
             self._history[self._steps % len(self._history)] = outcome
             self._steps += 1
-        return observations, rewards, outcome
+
+    def _refuse(self) -> NoReturn:
+        fault = "is outside the action space" if self.encoding.discrete else "contains NaN"
+        raise InputError(
+            f"action {fault}, so no step was taken. Give {self.encoding.action_advice}."
+        )
 
     def history(self, row: int) -> tuple[Floats, Ledger]:
-        """Return a row's starting inventory, and the periods played since as arrays (period, J)."""
+        """Return a row's starting state, and the periods played since as arrays (period, J)."""
         assert self._history is not None
         steps = np.arange(self._steps - self.period[row], self._steps) % len(self._history)
-        return self._start[row].copy(), Ledger(*self._history[steps, :, row].swapaxes(0, 1))
+        played = dict(zip(self.keys, self._history[steps, :, row].swapaxes(0, 1), strict=True))
+        has_frictions = self.problem.has_frictions
+        outcome = FrictionLedger(**played, following=None) if has_frictions else Ledger(**played)
+        return self._start[row].copy(), outcome
+
+
+def with_start(episodes: Episodes, start: Floats | None) -> Episodes:
+    """Return episodes that start in these states, keeping what was drawn where they hold NaN."""
+    if start is None:
+        return episodes
+    return Episodes(
+        np.where(np.isnan(start), episodes.start, start), episodes.customers, episodes.noise
+    )

@@ -1,35 +1,39 @@
-"""A problem, an encoding and a reward, laid out for the compiled kernels."""
+"""An encoding and a reward, laid out for the compiled kernels."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subst_env.arrays import Floats
-from subst_env.envs import kernels
-from subst_env.envs.encoding import encoding_of
+from subst_env.arrays import Floats, Ints
+from subst_env.compiling import without_dispatch
+from subst_env.envs.encoding import Encoding, encoding_of
+from subst_env.envs.encoding.discrete import DiscreteEncoding
+from subst_env.envs.encoding.frictions import FrictionEncoding
+from subst_env.envs.kernels import frictions, layout, paper, shared
+from subst_env.envs.rewards import usual_reward
 from subst_env.model.choice import Linear, Locational, Logit
 from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
 
-_MODELS = {Logit: kernels.LOGIT, Linear: kernels.LINEAR, Locational: kernels.LOCATIONAL}
+_MODELS = {Logit: layout.LOGIT, Linear: layout.LINEAR, Locational: layout.LOCATIONAL}
+_KINDS = {"discrete": layout.DISCRETE, "indexed": layout.INDEXED}
 
 
 class Dynamics:
     """The constant part of a simulation. Copies of an environment share one."""
 
-    def __init__(
-        self, problem: Problem, actions: str, reward: str, discounted: bool, wide: bool = False
-    ) -> None:
-        self._arguments = problem, actions, reward, discounted, wide
-        self.encoding = encoding = encoding_of(problem, actions, wide)
-        market, shaped = problem.market, reward == "shaped"
+    def __init__(self, encoding: Encoding, reward: str, discounted: bool, length: int) -> None:
+        self._arguments = encoding, reward, discounted, length
+        self.encoding, self.length, problem = encoding, length, encoding.problem
+        market, shaped = problem.market, reward != "cash"
         periods = np.arange(problem.horizon)
-        salvage = problem.salvage * (periods == periods[-1])[:, None]
-        self.cells = np.zeros(problem.purchase.shape, kernels.CELL)
-        self.periods = np.zeros(problem.horizon, kernels.PERIOD)
-        self.maps = np.zeros((0, 0, 0))
+        salvage = problem.salvage * (periods == periods[-1])[:, None] * (not problem.infinite)
+        self.cells = np.zeros(problem.purchase.shape, layout.CELL)
+        self.periods = np.zeros(problem.horizon, layout.PERIOD)
+        self.maps, self.units = np.zeros((0, 0, 0)), np.array(encoding.stock_unit)
         _fill(
             self.cells,
             **encoding.selling._asdict(),
@@ -37,7 +41,6 @@ class Dynamics:
             stock_slope_per_share=encoding.slope_per_share,
             stock_up=encoding.up,
             stock_up_per_share=encoding.up_per_share,
-            stock_unit=encoding.stock_unit,
             low=market.low,
             high=market.high,
             centre=market.centre,
@@ -48,7 +51,6 @@ class Dynamics:
             opening_value=problem.purchase if shaped else 0,
             closing_value=problem.next_purchase if shaped else salvage,
         )
-        model = _MODELS.get(type(problem.choice), kernels.UNCOMPILED)
         _fill(
             self.periods,
             market_size=problem.market_size,
@@ -56,13 +58,21 @@ class Dynamics:
             largest_share=market.most.max(1),
             discount=problem.discount,
             weight=problem.discount**periods if discounted else 1,
-            model=model,
-            by_price=actions == "prices",
+            model=_MODELS.get(type(problem.choice), layout.UNCOMPILED),
+            by_price=encoding.actions == "prices",
             proportional=problem.proportional,
         )
-        self.is_compiled = model != kernels.UNCOMPILED
+        if reward == "scaled":
+            weight = self.periods["weight"] / scales_of(problem).money
+            _fill(self.periods, offset=usual_reward(problem), weight=weight)
         self._fill_choice(problem)
-        self.advance, self.observe = kernels.advance, kernels.observe
+        self.constants: tuple[Any, ...] = self.cells, self.periods[:length], self.maps, self.units
+        self.advance, self.observe = paper.advance, shared.observe
+        if isinstance(encoding, FrictionEncoding):
+            self.constants = *self._frictions(encoding), *self.constants
+            self.advance = frictions.advance
+        self.is_compiled = bool(self.periods["model"][0] != layout.UNCOMPILED)
+        self._direct: Any = None
 
     def _fill_choice(self, problem: Problem) -> None:
         choice, products = problem.choice, problem.n_products
@@ -79,25 +89,73 @@ class Dynamics:
             _fill(self.cells, quality=choice.quality)
             _fill(self.periods, mismatch_cost=choice.mismatch_cost, outer=choice.outer)
 
-    def sell_uncompiled(self, actions: Floats, period: kernels.Ints, outcome: Floats) -> None:
-        """Write shares and prices by the array definition, for a choice model with no kernel."""
-        problem = self.encoding.problem
-        rows = (period < problem.horizon) & ~np.isnan(actions).any(1)
-        selling = actions[rows, problem.n_products :].clip(-1, 1)
-        shares = self.encoding.decode_shares(selling, period[rows])
-        outcome[kernels.SHARES, rows] = shares
-        outcome[kernels.PRICES, rows] = prices_of(problem, period[rows], shares)
+    def _frictions(self, encoding: FrictionEncoding) -> tuple[NDArray[Any], Floats]:
+        """Finish `periods`, and return the supply and the rungs."""
+        problem, choice, ladder = encoding.problem, encoding.problem.choice, encoding.problem.ladder
+        supply, rungs = np.zeros(problem.purchase.shape, layout.SUPPLY), np.zeros((2, 0, 0))
+        _fill(
+            supply,
+            cover=encoding.cover,
+            capacity=problem.capacity,
+            order_cost=problem.order_cost,
+            lost_sale=problem.lost_sale,
+            substitution=problem.substitution,
+            lead_time=problem.lead_time,
+            column=problem.state.first,
+            rungs=1 if ladder is None else ladder.sizes,
+        )
+        _fill(
+            self.periods,
+            joint_order=problem.joint_order_cost,
+            kind=_KINDS.get(encoding.actions, layout.BOX),
+            whole_units=problem.whole_units,
+            lost_sales=problem.lost_sales,
+            switching="switching" in problem.features,
+        )
+        if isinstance(encoding, DiscreteEncoding):
+            orders = encoding.sizes[: problem.n_products]
+            _fill(supply, orders=orders, usual_backlog=encoding.usual_backlog)
+        if not encoding.has_prices:
+            _fill(self.periods, model=layout.FIXED)
+        elif ladder is not None and type(choice) is Logit and ladder.all_offered:
+            utility = choice.quality[:, None] - choice.price_sensitivity[:, None] * ladder.table
+            rungs = np.array([ladder.table, np.exp(utility.clip(max=700))])
+            _fill(supply, first=ladder.first, last=ladder.last)
+            _fill(self.periods, model=layout.LADDER)
+        elif ladder is not None:
+            _fill(self.periods, model=layout.UNCOMPILED)
+        return supply, rungs
+
+    def direct(self, arguments: tuple[Any, ...]) -> Any:
+        """Return `advance` for arguments of these very types, which it then does not check."""
+        self._direct = self._direct or without_dispatch(self.advance, arguments)
+        return self._direct
+
+    def sell_uncompiled(self, actions: Floats, period: Ints, outcome: Floats) -> None:
+        """Write shares and prices by the array definition, where there is no kernel for them."""
+        rows = (period < self.length) & self.encoding.allows(actions)
+        shares = self.encoding.shares_of(actions[rows], period[rows])
+        outcome[layout.SHARES, rows] = shares
+        outcome[layout.PRICES, rows] = prices_of(self.encoding.problem, period[rows], shares)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dynamics_of, self._arguments
+        return shared_dynamics, self._arguments
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
 
 @lru_cache(maxsize=16)
+def shared_dynamics(encoding: Encoding, reward: str, discounted: bool, length: int) -> Dynamics:
+    """Return the dynamics for these settings, and episodes of `length` steps."""
+    return Dynamics(encoding, reward, discounted, length)
+
+
 def dynamics_of(
-    problem: Problem, actions: str, reward: str, discounted: bool, wide: bool = False
+    problem: Problem, actions: str, reward: str, discounted: bool, wide: bool
 ) -> Dynamics:
-    """Return the dynamics for these settings."""
-    return Dynamics(problem, actions, reward, discounted, wide)
+    """Return the dynamics of an environment that the first release pickled."""
+    return shared_dynamics(encoding_of(problem, actions, wide), reward, discounted, problem.horizon)
 
 
 def _fill(records: NDArray[Any], **fields: Any) -> None:

@@ -1,8 +1,11 @@
 """Gymnasium ids: `SubstEnv-v0`, one for each scenario, and the user's own."""
 
+from dataclasses import replace
+from enum import Enum
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec, parse_env_id
 
 from subst_env.envs.batch import checked_settings
@@ -19,13 +22,20 @@ def register(
     *,
     actions: str = "shares",
     reward: str = "cash",
-    discounted: bool = True,
+    discounted: bool | None = None,
 ) -> EnvSpec:
     """Give a problem a Gymnasium id, such as "MyShop-v0", and return its spec.
 
     The problem is checked now and stored whole, so the id outlives the file. A new process knows
     the id only if it runs this call too: put it at the top level of a module, or pass the spec,
     which `gymnasium.make` takes in place of an id.
+
+    Args:
+        id: A name and a version.
+        problem: A scenario's name, a path, a dict or a `Problem`.
+        actions: As in `SubstEnv`.
+        reward: As in `SubstEnv`.
+        discounted: As in `SubstEnv`.
     """
     try:
         well_formed = ":" not in id and parse_env_id(id)[2] is not None
@@ -35,8 +45,29 @@ def register(
         raise InputError(f"id = {id!r} is not allowed. Use a name and a version, like 'MyShop-v0'.")
     if id in builtin_ids():
         raise InputError(f"id = {id!r} is built in. Choose another, like 'MyShop-v0'.")
-    settings = checked_settings(actions, reward, discounted)
-    return _add(id, problem=load_problem(problem).to_dict(), **settings)
+    problem = load_problem(problem)
+    return _add(
+        id, problem=problem.to_dict(), **checked_settings(problem, actions, reward, discounted)
+    )
+
+
+class JsonSpec:
+    """An environment's `spec`, which says how to make it again and can be written as JSON."""
+
+    def __get__(self, env: Any, owner: type | None = None) -> Any:
+        return None if env is None else vars(env).get("_spec", vars(env).get("spec"))
+
+    def __set__(self, env: Any, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            plain = {
+                key: value.value if isinstance(value, Enum) else value.item()
+                for key, value in spec.kwargs.items()
+                if isinstance(value, Enum | np.generic)
+            }
+            if not isinstance(spec.kwargs.get("problem", ""), str):
+                plain["problem"] = env.problem.to_dict()
+            spec = replace(spec, kwargs=spec.kwargs | plain)
+        env._spec = spec
 
 
 def builtin_ids() -> dict[str, str]:

@@ -1,18 +1,19 @@
 """The Gymnasium environment."""
 
-from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.registration import EnvSpec
+import numpy as np
 from gymnasium.error import ResetNeeded
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.batch import Batch, Observations, restore
+from subst_env.envs.batch import Batch, Observations, is_discounted, restore, with_start
 from subst_env.envs.display.renderer import METADATA, Renderer
-from subst_env.errors import whole_number
-from subst_env.io.loading import ProblemLike
+from subst_env.envs.encoding import encoding_of
+from subst_env.envs.registration import JsonSpec
+from subst_env.errors import true_or_false, whole_number
+from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.shocks import draw_episodes
 
 
@@ -21,40 +22,47 @@ class SubstEnv(gym.Env[Observations, Any]):
 
     ## Actions
     `Box(-1, 1, (2J,))`: a stock target for each product, then a market share (or a price) for
-    each. Zeros are an ordinary decision, and a stock entry of -1 orders nothing. Entries outside
-    the box are clipped. `subst_env.decode_action` gives the decision in units and money.
+    each; under fixed choice, the targets alone. Zeros are an ordinary decision, and a stock entry
+    of -1 orders nothing. Entries outside the box are clipped. Whole-unit problems with a ladder or
+    fixed prices can also have `MultiDiscrete` or `Discrete` actions, with `action_masks()`.
+    `subst_env.decode_action` gives the decision in units and money.
 
     ## Observations
-    J + 1 + T numbers: asinh(inventory / usual demand) for each product, the fraction of the
-    horizon that has passed, and a one-hot period. `subst_env.decode_observation` inverts it.
+    asinh(amount / usual demand) for each product's stock and for each amount on order, the
+    fraction of the horizon that has passed, and a one-hot period. An infinite horizon has neither
+    clock. `subst_env.decode_observation` inverts it.
 
     ## Reward
     The period's cash flow, discounted to the first period, with salvage in the last step. The
     plain sum over an episode is the objective.
 
     ## Start
-    Drawn as the problem says, or given by `reset(options={"inventory": [...]})`. A seed fixes the
-    start and all the noise, whatever the actions.
+    Drawn as the problem says, or given by `reset(options={"inventory": [...], "pipeline": [...]})`.
+    A seed fixes the start and all the noise, whatever the actions.
 
     ## End
-    `terminated` after T steps. Nothing is ever truncated.
+    `terminated` after T steps. With an infinite horizon, `truncated` after the episode length.
 
     ## Info
-    Float64 arrays (J,), undiscounted: inventory (after demand), order, shares, prices, demand,
-    revenue, purchase_cost, holding_cost, backlog_cost and salvage. At reset all but the inventory
-    are zero.
+    Float64 arrays (J,), undiscounted: inventory (that starts the next period), order, shares,
+    prices, demand, revenue, purchase_cost, holding_cost, backlog_cost and salvage. Frictions add
+    sales, lost_sales, switched, on_order, order_cost and lost_sale_cost. At reset all but inventory
+    and on_order are zero.
 
-    ## Arguments
-    - `problem`: a scenario's name, a path, a dict or a `Problem`.
-    - `actions`: "shares" or "prices".
-    - `reward`: "cash", or "shaped", which values leftovers at the next period's cost. It has the
-      same optimal policy, lowers the return by the cost of the starting stock, and is easier to
-      learn.
-    - `discounted`: False leaves discounting to the agent's gamma.
-    - `render_mode`: "ansi", "rgb_array" or "human".
+    Args:
+        problem: A scenario's name, a path, a dict or a `Problem`.
+        actions: "shares", "prices", "discrete" or "indexed".
+        reward: "cash"; "shaped", which values leftovers at the next period's cost; or "scaled",
+            which is that less its usual amount, in units of about a period's margin. All have the
+            same optimal policy, and the last is the easiest to learn from.
+        discounted: False leaves discounting to the agent's gamma. It is True by default, unless
+            the horizon is infinite.
+        render_mode: "ansi", "rgb_array" or "human".
+        infos: False leaves `info` empty, which makes a step much quicker.
     """
 
     metadata = METADATA
+    spec = JsonSpec()
 
     def __init__(
         self,
@@ -62,62 +70,69 @@ class SubstEnv(gym.Env[Observations, Any]):
         *,
         actions: str = "shares",
         reward: str = "cash",
-        discounted: bool = True,
+        discounted: bool | None = None,
         render_mode: str | None = None,
+        infos: bool = True,
     ) -> None:
         self._renderer = Renderer(render_mode)
-        self._batch = Batch(problem, 1, actions, reward, discounted, bool(render_mode))
-        self.problem = self._batch.problem
-        self.actions, self.reward, self.discounted = actions, reward, discounted
+        self.problem, self.infos = load_problem(problem), true_or_false("infos", infos)
+        encoding = encoding_of(self.problem, actions)
+        self._batch = Batch(encoding, 1, reward, discounted, bool(render_mode))
+        self.actions, self.reward = actions, reward
+        self.discounted = is_discounted(self.problem, discounted)
         self.render_mode = render_mode
         self.metadata = dict(METADATA)  # some vector wrappers write into it
-        self.observation_space, self.action_space = self._batch.spaces()
-        self._action_shape = (2 * self.problem.n_products,)
+        self.observation_space, self.action_space = encoding.spaces()
+
+    @property
+    def state(self) -> Floats:
+        """The stock, then what is on order, as one row. `problem.state` slices it."""
+        return self._batch.state[0].copy()
 
     @property
     def inventory(self) -> Floats:
         """The stock of each product now. Negative is backlog."""
-        return self._batch.inventory[0].copy()
+        return self._batch.inventory[0]
+
+    @property
+    def pipeline(self) -> list[list[float]]:
+        """What is on order: a list for each product, soonest first."""
+        return self.problem.state.pipeline(self._batch.state[0])
 
     @property
     def period(self) -> int:
         """The period that the next step plays, counting from 0."""
         return int(self._batch.period[0])
 
-    @property
-    def spec(self) -> EnvSpec | None:
-        """How to make this environment again. It can always be written as JSON."""
-        return vars(self).get("_spec")
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        if spec is not None and not isinstance(spec.kwargs.get("problem", ""), str):
-            spec = replace(spec, kwargs=spec.kwargs | {"problem": self.problem.to_dict()})
-        self._spec = spec
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Return which discrete actions this period allows, in the form that MaskablePPO reads."""
+        return self._batch.encoding.masks(self.period)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        """Start an episode. The one option is "inventory"."""
+        """Start an episode. The options are "inventory" and "pipeline"."""
         batch = self._batch
         start = batch.checked_start(options, 1)
-        super().reset(seed=None if seed is None else whole_number("seed", seed, 0))
-        episode = draw_episodes(self.problem, self.np_random, 1)
-        batch.restart(episode if start is None else replace(episode, start=start))
+        if seed is not None:
+            super().reset(seed=whole_number("seed", seed, 0))
+        batch.restart(with_start(draw_episodes(self.problem, self.np_random, 1), start))
         if self.render_mode == "human":
             self.render()
-        return batch.observe()[0], _info(batch.opening())
+        return batch.observe()[0], _info(batch.opening()[:, 0]) if self.infos else {}
 
     def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         """Play one period. An error leaves the state as it was."""
         batch = self._batch
         if batch.finished:
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
-        actions = batch.checked_actions(action, self._action_shape)
-        observations, rewards, outcome = batch.step(actions)
+        observation, reward, outcome = batch.step_one(action)
         if self.render_mode == "human":
             self.render()
-        return observations[0], rewards.item(), batch.finished > 0, False, _info(outcome)
+        info = _info(outcome.copy()) if self.infos else {}
+        if batch.finished:
+            return observation, reward, batch.terminates, not batch.terminates, info
+        return observation, reward, False, False, info
 
     def resample(self, seed: int) -> None:
         """Draw new shocks for the rest of the episode, so that a copy cannot see ahead."""
@@ -139,10 +154,9 @@ class SubstEnv(gym.Env[Observations, Any]):
     __setstate__ = restore
 
 
-def _info(outcome: Floats) -> dict[str, Any]:
-    # Spelled out because dict(zip(...)) is slower, and this is a sixth of a step.
-    rows = outcome[:, 0]
-    return {
+def _info(rows: Floats) -> dict[str, Any]:
+    # Spelled out because dict(zip(...)) is slower, and this is a quarter of a step.
+    info = {
         "inventory": rows[0],
         "order": rows[1],
         "shares": rows[2],
@@ -154,3 +168,7 @@ def _info(outcome: Floats) -> dict[str, Any]:
         "backlog_cost": rows[8],
         "salvage": rows[9],
     }
+    if len(rows) > len(info):
+        info["sales"], info["lost_sales"], info["switched"] = rows[10], rows[11], rows[12]
+        info["on_order"], info["order_cost"], info["lost_sale_cost"] = rows[13], rows[14], rows[15]
+    return info

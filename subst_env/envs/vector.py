@@ -1,7 +1,6 @@
 """The native vector environment, which `gymnasium.make_vec` returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,26 +11,47 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.batch import INFO_KEYS, Batch, Observations, Rows, restore
+from subst_env.envs.batch import (
+    FRICTION_KEYS,
+    Batch,
+    Observations,
+    Rows,
+    is_discounted,
+    restore,
+    with_start,
+)
 from subst_env.envs.display.renderer import METADATA, Renderer
-from subst_env.errors import InputError, one_of, whole_number
-from subst_env.io.loading import ProblemLike
+from subst_env.envs.encoding import encoding_of
+from subst_env.envs.registration import JsonSpec
+from subst_env.errors import InputError, one_of, true_or_false, whole_number
+from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.shocks import Episodes, draw_episodes
 
 Mask = NDArray[np.bool_]
-_KEYS = tuple((index, key, f"_{key}") for index, key in enumerate(INFO_KEYS))
+_KEYS = tuple((index, key, f"_{key}") for index, key in enumerate(FRICTION_KEYS))
 
 
 class SubstVectorEnv(VectorEnv):
     """`num_envs` copies of `SubstEnv`, stepped in one compiled call.
 
-    It takes the arguments of `SubstEnv`, and `autoreset_mode`: an `AutoresetMode` or its value.
-
     One integer seeds one stream for the whole batch. A list of seeds gives each copy the stream
     that `SubstEnv` has with that seed, as `SyncVectorEnv` does; resets are then slower.
+
+    Args:
+        problem: As in `SubstEnv`.
+        num_envs: How many copies there are.
+        actions: As in `SubstEnv`.
+        reward: As in `SubstEnv`.
+        discounted: As in `SubstEnv`.
+        render_mode: As in `SubstEnv`.
+        autoreset_mode: An `AutoresetMode` or its value.
+        infos: False leaves out all of `infos` but the final observations.
+        max_episode_steps: Truncate episodes after this many steps.
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    spec = JsonSpec()
+    _limit: int | None = None
     _renderer = Renderer(None)  # gymnasium 1.2 closes even an environment whose __init__ failed
 
     def __init__(
@@ -41,31 +61,47 @@ class SubstVectorEnv(VectorEnv):
         *,
         actions: str = "shares",
         reward: str = "cash",
-        discounted: bool = True,
+        discounted: bool | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        infos: bool = True,
+        max_episode_steps: int | None = None,
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
             one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self._renderer = Renderer(render_mode)
-        self._batch = batch = Batch(
-            problem, num_envs, actions, reward, discounted, bool(render_mode)
-        )
-        self.problem, self.num_envs = batch.problem, batch.count
-        self.actions, self.reward, self.discounted = actions, reward, discounted
+        self.problem, self.infos = load_problem(problem), true_or_false("infos", infos)
+        encoding, self._limit = encoding_of(self.problem, actions), max_episode_steps
+        self._batch = Batch(encoding, num_envs, reward, discounted, bool(render_mode), self._limit)
+        self.num_envs, self.actions, self.reward = self._batch.count, actions, reward
+        self.discounted = is_discounted(self.problem, discounted)
         self.render_mode = render_mode
-        self.single_observation_space, self.single_action_space = batch.spaces()
+        self.single_observation_space, self.single_action_space = encoding.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._action_shape = self.num_envs, 2 * self.problem.n_products
+        self._action_shape = self.num_envs, *encoding.action_shape
         self._own_streams: dict[int, np.random.Generator] = {}
 
     @property
     def inventory(self) -> Floats:
         """The stock of each product in each copy (n, J). Negative is backlog."""
-        return self._batch.inventory.copy()
+        return self._batch.inventory
+
+    @property
+    def state(self) -> Floats:
+        """The stock, then what is on order, in each copy (n, W). `problem.state` slices it."""
+        return self._batch.state.copy()
+
+    @property
+    def pipeline(self) -> list[list[list[float]]]:
+        """What is on order in each copy: a list for each product, soonest first."""
+        return self.problem.state.pipeline(self._batch.state)
+
+    def action_masks(self) -> Mask:
+        """Return which discrete actions each copy's period allows, as a row each."""
+        return self._batch.encoding.masks(self._batch.period)
 
     @property
     def period(self) -> Rows:
@@ -78,7 +114,7 @@ class SubstVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Observations, dict[str, Any]]:
-        """Start episodes. The options are "inventory", (J,) or (n, J), and "reset_mask" (n,)."""
+        """Start episodes. The options are "inventory", "pipeline" and "reset_mask" (n,)."""
         batch, mask = self._batch, np.ones(self.num_envs, bool)
         if isinstance(options, Mapping) and "reset_mask" in options:
             options = dict(options)
@@ -86,11 +122,10 @@ class SubstVectorEnv(VectorEnv):
         start = batch.checked_start(options, self.num_envs)
         rows = np.flatnonzero(mask)
         self._seed(seed, rows)
-        episodes = self._draw(rows)
-        batch.restart(episodes if start is None else replace(episodes, start=start[rows]), rows)
+        batch.restart(with_start(self._draw(rows), None if start is None else start[rows]), rows)
         if self.render_mode == "human":
             self.render()
-        return batch.observe(), _infos(batch.opening(), mask)
+        return batch.observe(), _infos(batch.opening(), mask) if self.infos else {}
 
     def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Mask, Mask, dict[str, Any]]:
         """Play one period in every copy. An error leaves the state as it was."""
@@ -103,24 +138,28 @@ class SubstVectorEnv(VectorEnv):
             )
         checked = batch.checked_actions(actions, self._action_shape)
         observations, rewards, outcome = batch.step(checked)
-        terminated = batch.done() if batch.finished else np.zeros(self.num_envs, bool)
-        finals = {}
+        ended = batch.done() if batch.finished else np.zeros(self.num_envs, bool)
+        outcome, finals = outcome if self.infos else outcome[:0], {}
         if restarting is not None:
-            terminated &= ~restarting
+            ended &= ~restarting
         elif batch.finished and mode is AutoresetMode.SAME_STEP:
-            restarting, finals = terminated, _finals(observations, outcome, terminated)
+            restarting, finals = ended, _finals(observations, outcome, ended)
         if restarting is not None:
             rows = np.flatnonzero(restarting)
             batch.restart(self._draw(rows), rows)
             observations = batch.observe()
-            fresh = batch.opening()
+            fresh = batch.opening()[: len(outcome)]
             some_go_on = len(rows) < self.num_envs
             outcome = np.where(restarting[:, None], fresh, outcome) if some_go_on else fresh
         if self.render_mode == "human":
             self.render()
-        infos = _infos(outcome)
+        infos, never = _infos(outcome), np.zeros(self.num_envs, bool)
         infos.update(finals)
-        return observations, rewards, terminated, np.zeros(self.num_envs, bool), infos
+        if not batch.terminates:
+            return observations, rewards, never, ended, infos
+        # As with `TimeLimit`, a limit that falls on the last period sets both flags.
+        truncated = ended.copy() if self._limit == self.problem.horizon else never
+        return observations, rewards, ended, truncated, infos
 
     def render(self) -> Any:
         """Return a frame for each copy. In "human" mode, show the first copy."""
@@ -177,7 +216,7 @@ def _infos(outcome: Floats, mask: Mask | None = None) -> dict[str, Any]:
     if mask is not None and not mask.all():
         outcome = np.where(mask[:, None], outcome, 0.0)
     infos = {}
-    for index, key, mask_key in _KEYS:
+    for index, key, mask_key in _KEYS[: len(outcome)]:
         infos[key], infos[mask_key] = outcome[index], masks[index]
     return infos
 

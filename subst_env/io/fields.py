@@ -13,7 +13,7 @@ from subst_env.errors import ProblemError, did_you_mean
 
 LARGEST = 1e15
 NO_BOUND = "none"
-_REQUIRED: Any = object()
+REQUIRED: Any = object()
 
 
 def refuse(key: str, value: object, remedy: str) -> NoReturn:
@@ -59,6 +59,7 @@ class Section:
         if not isinstance(data, Mapping):
             refuse(path or "problem", data, "this must be a table of keys and values.")
         self.path, self.products, self.horizon = path, products, horizon
+        self.infinite = False
         self._data: dict[str, Any] = {}
         for written, value in data.items():
             name = str(written).strip().lower()
@@ -88,17 +89,19 @@ class Section:
         """Return the key in this table that looks most like `name`, if any does."""
         return next(iter(get_close_matches(name, self._data, n=1, cutoff=0.7)), None)
 
-    def get(self, name: str, default: Any = _REQUIRED) -> Any:
+    def get(self, name: str, default: Any = REQUIRED) -> Any:
         """Return a raw value."""
         if name in self:
             return self._data[name]
-        if default is _REQUIRED:
+        if default is REQUIRED:
             raise ProblemError(f"{self.key(name)} is missing. Add it to the problem.")
         return default
 
-    def table(self, name: str, default: Any = _REQUIRED) -> "Section":
+    def table(self, name: str, default: Any = REQUIRED) -> "Section":
         """Return a table inside this one."""
-        return Section(self.get(name, default), self.key(name), self.products, self.horizon)
+        inner = Section(self.get(name, default), self.key(name), self.products, self.horizon)
+        inner.infinite = self.infinite
+        return inner
 
     def word(self, name: str, allowed: Iterable[str]) -> str:
         """Return one of the allowed words."""
@@ -118,11 +121,17 @@ class Section:
             self.refuse(name, f"use a whole number from 1 to {most}.")
         return int(value)
 
-    def number(self, name: str, default: Any = _REQUIRED, low: float = -LARGEST) -> float:
+    def flag(self, name: str) -> bool:
+        """Return true or false, and false if the key is absent."""
+        if not isinstance(value := self.get(name, False), bool | np.bool_):
+            self.refuse(name, "write true or false, without quotes.")
+        return bool(value)
+
+    def number(self, name: str, default: Any = REQUIRED, low: float = -LARGEST) -> float:
         """Return a single number."""
         return number(self.key(name), self.get(name, default), low)
 
-    def vector(self, name: str, default: Any = _REQUIRED, low: float = -LARGEST) -> Floats:
+    def vector(self, name: str, default: Any = REQUIRED, low: float = -LARGEST) -> Floats:
         """Return one number for each product."""
         return frozen(self._row(self.key(name), self.get(name, default), low))
 
@@ -133,16 +142,16 @@ class Section:
             self.refuse(name, f"write a {size} by {size} matrix, as a list of rows.")
         return frozen([self._row(f"{self.key(name)}[{i}]", row) for i, row in enumerate(rows)])
 
-    def series(self, name: str) -> Floats:
+    def series(self, name: str, default: Any = REQUIRED) -> Floats:
         """Return one non-negative number for each period."""
-        entries = self._periods(name, _REQUIRED)
+        entries = self._periods(name, default)
         for key, value in entries:
             if is_list(value):
                 remedy = "this is not per product. Use a number, or { by_period = [...] }."
                 refuse(key, value, remedy)
         return frozen(np.broadcast_to([number(*entry, low=0) for entry in entries], self.horizon))
 
-    def schedule(self, name: str, default: Any = _REQUIRED, unbounded: bool = False) -> Floats:
+    def schedule(self, name: str, default: Any = REQUIRED, unbounded: bool = False) -> Floats:
         """Return one non-negative number for each period and product."""
         rows = [self._row(*entry, 0, unbounded) for entry in self._periods(name, default)]
         return frozen(np.broadcast_to(rows, (self.horizon, self.products)))
@@ -152,6 +161,8 @@ class Section:
         if not isinstance(value, Mapping):
             return [(self.key(name), value)]
         inner = self.table(name).allow("by_period")
+        if self.infinite:
+            self.refuse(name, 'nothing varies by period when horizon = "infinite". Give one value.')
         entries = inner.get("by_period")
         if not is_list(entries) or len(entries) != self.horizon:
             found = f", not {len(entries)}" if is_list(entries) else ""

@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 
 from subst_env.arrays import Floats, frozen
-from subst_env.io.fields import Section, compact, is_list, refuse
-from subst_env.model.choice import CHOICE_MODELS, Choice, Market
+from subst_env.io import frictions
+from subst_env.io.fields import REQUIRED, Section, compact, is_list, refuse
+from subst_env.model.choice import CHOICE_MODELS, Choice, Fixed, Market
 from subst_env.model.data import ProblemData
 from subst_env.model.distributions import DISTRIBUTIONS, Distribution
+from subst_env.model.state import StateLayout
 
 FORMAT = 1
 MAX_PRODUCTS = 1000
 MAX_HORIZON = 1000
-_SECTIONS = ("choice", "prices", "demand", "costs", "start", "fit")
+EPISODE_LENGTH = 200
+MAX_EPISODE_LENGTH = 10_000
+_SECTIONS = ("choice", "prices", "demand", "costs", "shortage", "supply", "start", "fit")
 
 
 def parse(data: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,9 +29,11 @@ def parse(data: Mapping[str, Any]) -> dict[str, Any]:
     version = top.get("format", FORMAT)
     if is_list(version) or version != FORMAT:
         top.refuse("format", f"write format = {FORMAT}; for a later one, upgrade subst-env.")
-    top.allow("format", "description", "products", "horizon", "discount", *_SECTIONS)
+    plain = "format", "description", "products", "horizon", "episode_length", "discount"
+    top.allow(*plain, *_SECTIONS)
     products = _products(top)
-    top.products, top.horizon = len(products), top.count("horizon", MAX_HORIZON)
+    top.products = len(products)
+    top.horizon, top.infinite = _horizon(top)
     discount = top.number("discount")
     if not 0 < discount <= 1:
         top.refuse("discount", "use a number above 0 and at most 1, such as 0.95.")
@@ -36,18 +42,36 @@ def parse(data: Mapping[str, Any]) -> dict[str, Any]:
         top.refuse("description", "use text in quotes.")
     table = top.table("choice")
     choice = CHOICE_MODELS[_kind(table, "model", CHOICE_MODELS)].read(table)
-    return {
+    fields = {
         "description": description,
         "products": products,
         "horizon": top.horizon,
+        "infinite": top.infinite,
         "discount": discount,
         "choice": choice,
-        "market": _market(top.table("prices", {}), choice),
+        **_prices(top.table("prices", {}), choice),
         **_demand(top.table("demand")),
-        **_costs(top.table("costs"), discount, products),
-        **_start(top.table("start", {})),
+        **frictions.read_shortage(top.table("shortage", {})),
         "fit_text": _notes(top, "fit"),
     }
+    fields |= frictions.read_supply(top.table("supply", {}), fields["whole_units"])
+    fields |= _costs(top.table("costs"), fields["lost_sales"], choice)
+    return fields | _start(top.table("start", {}), fields)
+
+
+def check_bounded(problem: ProblemData) -> None:
+    """Refuse a problem in which unlimited stock can be bought and salvaged at a profit."""
+    worth, purchase = problem.kept_to_the_end, problem.purchase
+    unbounded = (worth > purchase + 1e-12 * problem.salvage) & np.isinf(problem.capacity)
+    for period in np.flatnonzero(unbounded.any(1))[::-1]:
+        j = unbounded[period].argmax()
+        refuse(
+            "costs.salvage",
+            problem.salvage[j],
+            f"profit is unbounded. A unit of {problem.products[j]!r} costs {purchase[period, j]:g} "
+            f"in period {period} and returns {worth[period, j]:g} if held to the end and salvaged. "
+            "Lower costs.salvage, or raise costs.holding or costs.purchase.",
+        )
 
 
 def dump(problem: ProblemData) -> dict[str, Any]:
@@ -64,28 +88,35 @@ def dump(problem: ProblemData) -> dict[str, Any]:
         if (matrix := problem.correlation) is not None:
             pairs = compact(matrix[np.triu_indices_from(matrix, 1)])
             noise["correlation"] = matrix.tolist() if is_list(pairs) else pairs
-    prices = {"min": compact(problem.market.low, by_period=True)}
-    if np.isfinite(problem.market.high).any():
-        prices["max"] = compact(problem.market.high, by_period=True)
+    prices = {"min": compact(problem.price_min, by_period=True)}
+    if np.isfinite(problem.price_max).any():
+        prices["max"] = compact(problem.price_max, by_period=True)
     costs = {
         name: compact(getattr(problem, name), by_period=True)
-        for name in ("purchase", "holding", "backlog")
+        for name in ("purchase", "holding", *["backlog"] * (not problem.lost_sales))
     }
+    length: dict[str, Any] = {"horizon": problem.horizon}
+    if problem.infinite:
+        length = {"horizon": "infinite", "episode_length": problem.horizon}
+    else:
+        costs["salvage"] = compact(problem.salvage)
     low, high = compact(problem.start_low), compact(problem.start_high)
     unnamed = problem.products == _default_names(problem.n_products)
-    return {
+    data: dict[str, Any] = {
         "format": FORMAT,
         **({"description": problem.description} if problem.description else {}),
         "products": problem.n_products if unnamed else list(problem.products),
-        "horizon": problem.horizon,
+        **length,
         "discount": problem.discount,
         "choice": {"model": problem.choice.name, **problem.choice.to_dict()},
         **({} if prices == {"min": 0} else {"prices": prices}),
         "demand": demand,
-        "costs": costs | {"salvage": compact(problem.salvage)},
+        "costs": costs,
         "start": {"inventory": low} if low == high else {"low": low, "high": high},
-        **({"fit": fit} if (fit := json.loads(problem.fit_text)) else {}),
     }
+    for table, keys in frictions.dump_frictions(problem).items():
+        data[table] = data.get(table, {}) | keys
+    return data | ({"fit": fit} if (fit := json.loads(problem.fit_text)) else {})
 
 
 def _notes(top: Section, name: str) -> str:
@@ -126,11 +157,49 @@ def _products(top: Section) -> tuple[str, ...]:
     return names
 
 
-def _market(table: Section, choice: Choice) -> Market:
-    table.allow("min", "max")
+def _horizon(top: Section) -> tuple[int, bool]:
+    """Return the number of periods in an episode, and whether the horizon is infinite."""
+    given = top.get("horizon")
+    if isinstance(given, str) and given.strip().lower() == "infinite":
+        most = min(MAX_EPISODE_LENGTH, MAX_HORIZON * MAX_PRODUCTS // top.products)
+        return top.count(
+            "episode_length", most
+        ) if "episode_length" in top else EPISODE_LENGTH, True
+    if isinstance(given, str) or (isinstance(given, float) and given == np.inf):
+        top.refuse("horizon", f'use a whole number from 1 to {MAX_HORIZON}, or "infinite".')
+    if "episode_length" in top:
+        top.refuse("episode_length", 'this is for horizon = "infinite". Remove it.')
+    return top.count("horizon", MAX_HORIZON), False
+
+
+def _prices(table: Section, choice: Choice) -> dict[str, Any]:
+    keys = "min", "max", "ladder"
+    table.allow(*keys)
+    for key in keys:
+        if key in table and isinstance(choice, Fixed):
+            table.refuse(
+                key, "fixed choice has nothing to price. Remove it, and set choice.prices."
+            )
     low, high = table.schedule("min", 0.0), table.schedule("max", np.inf, unbounded=True)
     if np.isfinite(high).any() and not choice.takes_max_price:
         table.refuse("max", f"a price ceiling makes {choice.name} choice non-convex. Remove it.")
+    bounds = {"price_min": low, "price_max": high}
+    if (rungs := frictions.read_rungs(table)) is None:
+        return bounds | {"market": _market(choice, low, high), "ladder": None}
+    ends = frictions.rungs_within(rungs, low, high)
+    if choice.invertible and choice.takes_max_price:
+        low, high = (
+            np.transpose([own[k] for own, k in zip(rungs, end.T, strict=True)]) for end in ends
+        )
+    market = _market(choice, low, high, "prices.ladder")
+    return bounds | {
+        "market": market,
+        "ladder": frictions.checked_ladder(rungs, *ends, choice, market),
+    }
+
+
+def _market(choice: Choice, low: Floats, high: Floats, source: str = "prices") -> Market:
+    remedy = "Lower prices.min or raise prices.max" if source == "prices" else "Add other rungs"
     markets: dict[bytes, Market] = {}
     periods = []
     for period, bounds in enumerate(zip(low, high, strict=True)):
@@ -139,11 +208,11 @@ def _market(table: Section, choice: Choice) -> Market:
             market = choice.market(*bounds) if (bounds[0] <= bounds[1]).all() else None
             if market is None:
                 refuse(
-                    "prices",
+                    source,
                     {"min": compact(bounds[0]), "max": compact(bounds[1])},
                     f"no shares satisfy these price bounds in period {period}: shares cannot be "
                     "negative or exceed the market, and logit must leave a billionth of it "
-                    "outside. Lower prices.min or raise prices.max.",
+                    f"outside. {remedy}.",
                 )
             markets[key] = market
         periods.append(vars(markets[key]).values())
@@ -151,12 +220,18 @@ def _market(table: Section, choice: Choice) -> Market:
 
 
 def _demand(table: Section) -> dict[str, Any]:
-    table.allow("market_size", "volume", "noise")
-    market_size = table.series("market_size")
+    table.allow("market_size", "volume", "noise", "whole_units")
+    market_size, whole_units = table.series("market_size"), table.flag("whole_units")
+    if whole_units and "noise" in table:
+        remedy = "whole-unit demand is Poisson. Remove it; demand.volume adds to the variance."
+        table.refuse("noise", remedy)
+    if whole_units and market_size.max() > (most := frictions.MAX_WHOLE_CUSTOMERS):
+        remedy = f"whole units take at most {most:,} customers. Remove demand.whole_units."
+        table.refuse("market_size", remedy)
     fields = {"volume": None, "noise": None, "proportional": False, "correlation": None}
     volume = {"volume": _volume(table.table("volume"))} if "volume" in table else {}
     noise = _noise(table.table("noise"), market_size) if "noise" in table else {}
-    return {"market_size": market_size, **fields, **volume, **noise}
+    return {"market_size": market_size, "whole_units": whole_units, **fields, **volume, **noise}
 
 
 def _distribution(table: Section, *other_keys: str) -> type[Distribution]:
@@ -218,32 +293,33 @@ def _dump_distribution(shock: Distribution) -> dict[str, Any]:
     return {"distribution": shock.name, shock.width_key: compact(shock.width, by_period=True)}
 
 
-def _costs(table: Section, discount: float, products: tuple[str, ...]) -> dict[str, Floats]:
-    table.allow("purchase", "holding", "backlog", "salvage")
-    costs = {name: table.schedule(name) for name in ("purchase", "holding", "backlog")}
-    salvage = worth = table.vector("salvage", costs["purchase"][-1], low=0)
-    for period in reversed(range(table.horizon)):
-        worth = discount * worth - costs["holding"][period]
-        purchase = costs["purchase"][period]
-        for j in np.flatnonzero(worth > purchase + 1e-12 * salvage):
-            refuse(
-                "costs.salvage",
-                salvage[j],
-                f"profit is unbounded. A unit of {products[j]!r} costs {purchase[j]:g} in period "
-                f"{period} and returns {worth[j]:g} if held to the end and salvaged. Lower "
-                "costs.salvage, or raise costs.holding or costs.purchase.",
-            )
-    return costs | {"salvage": salvage}
+def _costs(table: Section, lost_sales: bool, choice: Choice) -> dict[str, Floats]:
+    table.allow("purchase", "holding", "backlog", "salvage", "lost_sale", "order", "joint_order")
+    purchase = table.schedule("purchase", 0.0 if isinstance(choice, Fixed) else REQUIRED)
+    if table.infinite and "salvage" in table:
+        table.refuse("salvage", 'nothing is salvaged when horizon = "infinite". Remove it.')
+    return {
+        "purchase": purchase,
+        "holding": table.schedule("holding"),
+        **frictions.read_friction_costs(table, lost_sales),
+        "salvage": table.vector("salvage", purchase[-1], low=0),
+    }
 
 
-def _start(table: Section) -> dict[str, Floats]:
-    table.allow("inventory", "low", "high")
-    if "low" not in table and "high" not in table:
-        inventory = table.vector("inventory", 0.0)
-        return {"start_low": inventory, "start_high": inventory}
-    if "inventory" in table:
+def _start(table: Section, fields: dict[str, Any]) -> dict[str, Floats]:
+    table.allow("inventory", "low", "high", "pipeline")
+    is_range = "low" in table or "high" in table
+    if is_range and "inventory" in table:
         table.refuse("inventory", "give either start.inventory, or start.low and start.high.")
-    low, high = table.vector("low"), table.vector("high")
-    if (low > high).any():
-        table.refuse("low", f"this is above start.high = {compact(high)}. Lower it or swap them.")
-    return {"start_low": low, "start_high": high}
+    ends = []
+    for key in ("low", "high") if is_range else ("inventory",):
+        ends.append(table.vector(key, REQUIRED if is_range else 0.0))
+        if fault := frictions.stock_fault(ends[-1], fields["lost_sales"], fields["whole_units"]):
+            table.refuse(key, fault)
+    if (ends[0] > ends[-1]).any():
+        remedy = f"this is above start.high = {compact(ends[-1])}. Lower it or swap them."
+        table.refuse("low", remedy)
+    layout = StateLayout(fields["lead_time"])
+    given = table.get("pipeline", layout.pipeline(np.zeros(layout.width)))
+    pipeline = frictions.pipeline_row(table.key("pipeline"), given, layout, fields["whole_units"])
+    return {"start_low": ends[0], "start_high": ends[-1], "start_pipeline": pipeline}

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats, Period
-from subst_env.errors import InputError
-from subst_env.io.fields import LARGEST
+from subst_env.errors import InputError, whole_number
+from subst_env.io.fields import LARGEST, is_list
+from subst_env.io.frictions import pipeline_row, stock_fault
 from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
 
@@ -19,6 +20,7 @@ class Decision:
     """What to do in one period. Each array is (J,) for one state, or (n, J) for a batch."""
 
     order_up_to: Floats
+    """The stock on hand plus the order, whenever that arrives."""
     order: Floats
     shares: Floats
     prices: Floats
@@ -38,7 +40,8 @@ class Decision:
 
         Nothing is checked here; `evaluate`, `regret` and `encode_action` refuse infeasible ones.
         """
-        inventory, shares = np.asarray(inventory, np.float64), np.asarray(shares, np.float64)
+        inventory = problem.state.stock(np.atleast_1d(np.asarray(inventory, np.float64)))
+        shares = np.asarray(shares, np.float64)
         order_up_to = np.maximum(np.asarray(target, np.float64), inventory)
         prices = prices_of(problem, period, shares)
         return cls(order_up_to, order_up_to - inventory, shares, prices, order_up_to <= inventory)
@@ -70,7 +73,41 @@ def checked_inventory(problem: Problem, inventory: ArrayLike) -> Floats:
     array = checked_rows("inventory", inventory, problem.n_products, "one number per product")
     if (np.abs(array) > LARGEST).any():
         raise InputError(f"inventory is too large. Give finite numbers of at most {LARGEST:g}.")
+    if fault := stock_fault(array, problem.lost_sales, problem.whole_units):
+        raise InputError(f"inventory = {reprlib.repr(array.tolist())}: {fault}")
     return array
+
+
+def checked_state(problem: Problem, inventory: ArrayLike, pipeline: Any = None) -> Floats:
+    """Return one state (W,) or a batch (n, W), or raise `InputError`.
+
+    `pipeline` has a list of amounts for each product, or is a list of n such pipelines. Without
+    one, nothing is on order.
+    """
+    stock, layout = checked_inventory(problem, inventory), problem.state
+    if pipeline is None:
+        amounts = np.zeros(layout.width - layout.products)
+    else:
+        is_batch = is_list(pipeline) and len(pipeline) and is_list(pipeline[0])
+        is_batch = is_batch and any(map(is_list, pipeline[0]))
+        given = pipeline if is_batch else [pipeline]
+        rows = np.array(
+            [pipeline_row("pipeline", row, layout, problem.whole_units) for row in given]
+        )
+        if is_batch and stock.ndim == 2 and len(rows) != len(stock):
+            raise InputError(
+                f"There are {len(rows)} pipelines for {len(stock)} states. Give one each."
+            )
+        amounts = rows if is_batch else rows[0]
+    shape = np.broadcast_shapes(stock.shape[:-1], amounts.shape[:-1])
+    parts = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in (stock, amounts)]
+    return np.concatenate(parts, -1)
+
+
+def checked_period(problem: Problem, period: int, after_last: bool = False) -> int:
+    """Return a period, or raise `InputError`. With an infinite horizon all are period 0."""
+    last = None if problem.infinite else problem.horizon - 1 + after_last
+    return whole_number("period", period, 0, last) * (not problem.infinite)
 
 
 def checked_decision(
@@ -78,7 +115,7 @@ def checked_decision(
 ) -> Decision:
     """Return a decision as a batch, or raise `InputError` if it is infeasible in these states.
 
-    With no states (n, J) given, they are the ones that the decision implies.
+    With no states (n, W) given, they are the ones that the decision implies.
     """
     if not isinstance(decision, Decision):
         raise InputError(
@@ -90,6 +127,7 @@ def checked_decision(
     shares = np.atleast_2d(checked_rows("shares", decision.shares, size, meaning))
     if inventory is None:
         inventory = levels - checked_rows("order", decision.order, size, meaning)
+    inventory = problem.state.stock(inventory)
     if not levels.shape == shares.shape == inventory.shape:
         raise InputError(f"There are {len(levels)} decisions for {len(inventory)} states.")
     if not np.isfinite(levels).all() or (levels < inventory - 1e-9 * abs(inventory)).any():
@@ -103,4 +141,34 @@ def checked_decision(
             f"A decision's shares are infeasible in period {period}. They must be at least 0, sum "
             "to at most 1 and have prices within the bounds."
         )
+    if problem.has_frictions:
+        levels, shares = _within_frictions(problem, period, inventory, levels, shares)
     return Decision.of(problem, period, inventory, levels, shares)
+
+
+def _within_frictions(
+    problem: Problem, period: int, stock: Floats, levels: Floats, shares: Floats
+) -> tuple[Floats, Floats]:
+    """Refuse what the frictions rule out, and return the levels and shares free of rounding."""
+    order, capacity = levels - stock, problem.capacity[period]
+    for row, j in np.argwhere(order > capacity + 1e-9 * (capacity + abs(stock))):
+        raise InputError(
+            f"A decision orders {order[row, j]:g} of {problem.products[j]!r} in period {period}. "
+            f"Order at most the capacity, {capacity[j]:g}."
+        )
+    if problem.whole_units:
+        for row, j in np.argwhere(abs(order - np.rint(order)) > 1e-6):
+            raise InputError(
+                f"A decision orders {order[row, j]:g} of {problem.products[j]!r}. Use whole units."
+            )
+        levels = stock + np.rint(order)
+    if (ladder := problem.ladder) is not None:
+        index = ladder.index_of(shares, period)
+        rungs = ladder.shares(index)
+        if (abs(rungs - shares) > 1e-6).any() or not ladder.offers(index, period).all():
+            raise InputError(
+                f"A decision's prices are not on the ladder in period {period}. Use the shares of "
+                "a combination of rungs: problem.choice.shares(prices)."
+            )
+        shares = rungs
+    return levels, shares

@@ -1,8 +1,12 @@
 """One period of the model: the definition that every simulator and solver is held to.
 
-    d = q * volume + L(q) * noise
-    cash = discount * p(q).d - purchase.(y - x) - holding.(y - d)^+ - backlog.(y - d)^-
-    next x = y - d
+    order        a = y - x, paid for now, with a fixed cost for each product ordered and for any
+    receive      the shelf is x, plus a where there is no lead time
+    draw demand  d = q * customers + L(q) * noise, or Poisson with mean q * customers
+    fulfil       with backlog, sold = d. With lost sales, u = (d - shelf)^+ are turned away, and
+                 some of them buy what is left of another product
+    count        cash = discount * p(q).sold - purchase.a - order costs - holding.left^+
+                        - backlog.left^- - lost_sale.u
 
 Everything here takes NumPy arrays or torch tensors, for one state or a batch.
 """
@@ -11,11 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subst_env.arrays import Array, Period, like
+from subst_env.arrays import Array, Period, like, namespace, plain, stepped, total
 from subst_env.model.problem import Problem
-from subst_env.model.shocks import demand_of
-
-REWARDS = ("cash", "shaped")
+from subst_env.model.shocks import demand_of, switchers
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Ledger:
     """What happened in one period, product by product, in that period's undiscounted money."""
 
     inventory: Array
-    """The stock after demand, which starts the next period."""
+    """The stock that starts the next period: what demand left, and what arrives by then."""
     order: Array
     shares: Array
     prices: Array
@@ -33,62 +35,144 @@ class Ledger:
     holding_cost: Array
     backlog_cost: Array
     salvage: Array
-    """What the stock is sold off for. It is zero before the last period."""
+    """What stock and open orders are sold off for. It is zero before the last period."""
+
+    @property
+    def state(self) -> Array:
+        """The next state."""
+        return self.inventory
+
+    @property
+    def position(self) -> Array:
+        """The next inventory position."""
+        return self.inventory
+
+    @property
+    def costs(self) -> Array:
+        """All the period's costs."""
+        return self.purchase_cost + self.holding_cost + self.backlog_cost
+
+
+@dataclass(frozen=True, eq=False)
+class FrictionLedger(Ledger):
+    """The ledger of a problem with frictions. sales = demand - lost_sales + switched."""
+
+    sales: Array
+    lost_sales: Array
+    """The product's own customers who were turned away, whether or not they then switched."""
+    switched: Array
+    """Units sold to customers who came for another product."""
+    on_order: Array
+    """What has still to arrive after the next period starts."""
+    order_cost: Array
+    """The fixed costs. The joint one is divided equally among the products ordered."""
+    lost_sale_cost: Array
+    following: Array
+
+    @property
+    def state(self) -> Array:
+        return self.following
+
+    @property
+    def position(self) -> Array:
+        return self.inventory + self.on_order
+
+    @property
+    def costs(self) -> Array:
+        return super().costs + self.order_cost + self.lost_sale_cost
 
 
 def prices_of(problem: Problem, period: Period, shares: Array) -> Array:
-    """Return the prices of feasible shares, with no rounding past the price bounds."""
+    """Return the prices of feasible shares, with no rounding past the bounds or off the ladder."""
     low, high = problem.market.low[period], problem.market.high[period]
-    return problem.choice.prices(shares).clip(like(shares, low), like(shares, high))
+    prices = problem.choice.prices(shares)
+    if (ladder := problem.ladder) is not None:
+        return stepped(ladder.prices(ladder.index_of(plain(shares), period)), prices)
+    return prices.clip(like(shares, low), like(shares, high))
 
 
 def transition(
     problem: Problem,
     period: Period,
-    inventory: Array,
+    state: Array,
     order_up_to: Array,
     shares: Array,
-    volume: Array,
+    customers: Array,
     noise: Array,
 ) -> Ledger:
-    """Play one period. `volume` (...) is the number of customers and `noise` is (..., J)."""
-    order = order_up_to - inventory
+    """Play one period. `order_up_to` is stock plus order, `customers` (...), `noise` (..., J)."""
+    layout = problem.state
+    order = order_up_to - layout.stock(state)
+    shelf = layout.shelf(state, order) if problem.lead_time.any() else order_up_to
     prices = prices_of(problem, period, shares)
-    demand = demand_of(problem, shares, volume, noise)
-    left = order_up_to - demand
-    is_last = np.asarray(period == problem.horizon - 1)[..., None]
-    return Ledger(
-        inventory=left,
-        order=order,
-        shares=shares,
-        prices=prices,
-        demand=demand,
-        revenue=prices * demand,
-        purchase_cost=like(left, problem.purchase[period]) * order,
-        holding_cost=like(left, problem.holding[period]) * left.clip(min=0),
-        backlog_cost=like(left, problem.backlog[period]) * (-left).clip(min=0),
-        salvage=like(left, problem.salvage * is_last) * left,
+    demand = demand_of(problem, shares, customers, noise)
+    left, turned_away, switched = fulfil(problem, shelf, shares, demand, noise)
+    sales = shelf - left if problem.lost_sales else demand
+    following = layout.following(state, left, order)
+    is_last = np.asarray(period == problem.horizon - 1)[..., None] & (not problem.infinite)
+    entries = {
+        "inventory": layout.stock(following),
+        "order": order,
+        "shares": shares,
+        "prices": prices,
+        "demand": demand,
+        "revenue": prices * sales,
+        "purchase_cost": like(left, problem.purchase[period]) * order,
+        "holding_cost": like(left, problem.holding[period]) * left.clip(min=0),
+        "backlog_cost": like(left, problem.backlog[period]) * (-left).clip(min=0),
+        "salvage": like(left, problem.salvage * is_last) * layout.position(following),
+    }
+    if not problem.has_frictions:
+        return Ledger(**entries)
+    return FrictionLedger(
+        **entries,
+        sales=sales,
+        lost_sales=turned_away,
+        switched=switched,
+        on_order=layout.on_order(following),
+        order_cost=order_costs(problem, period, order),
+        lost_sale_cost=like(left, problem.lost_sale[period]) * turned_away,
+        following=following,
     )
+
+
+def fulfil(
+    problem: Problem, shelf: Array, shares: Array, demand: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """Return what is left, who is turned away, and what is sold to those who switch."""
+    left = shelf - demand
+    if not problem.lost_sales:
+        none = namespace(left).zeros_like(left)
+        return left, none, none
+    turned_away, left = (-left).clip(min=0), left.clip(min=0)
+    switched = namespace(left).minimum(switchers(problem, shares, turned_away, noise), left)
+    return left - switched, turned_away, switched
+
+
+def order_costs(problem: Problem, period: Period, order: Array) -> Array:
+    """Return each product's fixed cost of ordering, with its part of the joint one."""
+    placed = (plain(order) > 0) * 1.0
+    joint = problem.joint_order_cost[period, None] / total(placed).clip(min=1)
+    return like(order, placed * (problem.order_cost[period] + joint))
 
 
 def reward_of(
     problem: Problem,
     period: Period,
-    inventory: Array,
+    state: Array,
     outcome: Ledger,
     reward: str = "cash",
     discounted: bool = True,
 ) -> Array:
-    """Return the reward of a period that started from `inventory`.
+    """Return the "cash" or "shaped" reward of a period that started from `state`.
 
-    Discounted "cash" rewards sum to the objective. "shaped" charges the opening stock at this
-    period's cost and credits the leftovers at the next one's (the paper's equation 10), which
-    lowers the sum by purchase[0].x_0 whatever the policy.
+    Discounted "cash" rewards sum to the objective. "shaped" charges the opening inventory position
+    at this period's cost and credits the closing one at the next one's (the paper's equation 10),
+    which lowers the sum by the cost of the starting position whatever the policy.
     """
-    costs = outcome.purchase_cost + outcome.holding_cost + outcome.backlog_cost
-    leftovers = outcome.salvage
+    costs, leftovers = outcome.costs, outcome.salvage
     if reward == "shaped":
-        costs = costs + like(costs, problem.purchase[period]) * inventory
-        leftovers = like(costs, problem.next_purchase[period]) * outcome.inventory
+        costs = costs + like(costs, problem.purchase[period]) * problem.state.position(state)
+        leftovers = like(costs, problem.next_purchase[period]) * outcome.position
     cash = (problem.discount * (outcome.revenue + leftovers) - costs).sum(-1)
     return cash * like(cash, problem.discount**period) if discounted else cash

@@ -3,6 +3,7 @@
 In each period the seller sees inventory x (negative is backlog), orders up to y >= x and picks
 market shares q, which fix the prices p(q). Demand is then d = q * volume + L(q) * noise, with
 L = I (additive) or Diag(q) (proportional), and the next inventory is y - d.
+Frictions add lost sales, lead times, order costs and more.
 `subst_env.model.economics` holds the cash flow, and docs/problems.md the file format.
 """
 
@@ -20,6 +21,7 @@ from subst_env.arrays import Floats
 from subst_env.io import schema
 from subst_env.io.files import PathLike, write_text
 from subst_env.model.data import ProblemData
+from subst_env.model.features import FRICTIONS, features_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -34,6 +36,7 @@ class Problem(ProblemData):
 
     def __init__(self, data: Mapping[str, Any], name: str = "problem") -> None:
         vars(self).update(schema.parse(data), name=name)
+        schema.check_bounded(self)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], name: str = "problem") -> "Problem":
@@ -64,6 +67,16 @@ class Problem(ProblemData):
         return json.loads(self.fit_text)
 
     @cached_property
+    def features(self) -> tuple[str, ...]:
+        """The names of what it has beyond the plainest problem, such as "lost sales"."""
+        return features_of(self)
+
+    @cached_property
+    def has_frictions(self) -> bool:
+        """Whether it goes beyond the paper's model."""
+        return not FRICTIONS.keys().isdisjoint(self.features)
+
+    @cached_property
     def next_purchase(self) -> Floats:
         """What a unit costs in the period after each one (T, J); after the last, the salvage."""
         costs = np.concatenate([self.purchase[1:], [self.salvage]])
@@ -74,7 +87,7 @@ class Problem(ProblemData):
     def fingerprint(self) -> str:
         """A digest of the dynamics and rewards. It ignores the start, names and notes."""
         data = self.to_dict() | {"products": self.n_products, "description": "", "start": None}
-        data.pop("fit", None)
+        data = {key: data[key] for key in data.keys() - {"fit", "episode_length"}}
         return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
 
     @cached_property

@@ -12,6 +12,7 @@ from scipy import special
 
 from subst_env.arrays import Floats, frozen
 from subst_env.model.problem import Problem
+from subst_env.model.reach import demand_above_mean, most_position
 from subst_env.model.shocks import demand_at, demand_spread
 
 
@@ -33,6 +34,12 @@ class Scales:
     """A normal score of this period's shocks that it is never worth stocking beyond."""
     ahead: Floats
     """The most stock worth buying for later periods."""
+    spread: Floats
+    """About the standard deviation of demand until an order placed now has had its period (J,)."""
+    batch: Floats
+    """About the economic order quantity (J,)."""
+    most_position: Floats
+    """With frictions, the highest position worth having; inf if only capacity limits it."""
 
 
 @lru_cache(maxsize=32)
@@ -58,13 +65,25 @@ def scales_of(problem: Problem) -> Scales:
     prices = choice.prices(usual).clip(market.low, market.high).mean(0)
     margin = np.maximum(prices - cost, 0.05 * np.maximum(prices, cost))
     most = np.minimum(market.most, cap[:, None])
+    money, top = float(margin @ stock), np.full_like(most, np.inf)
+    spread = demand_above_mean(problem, usual, 1.0).mean(0) * np.sqrt(1 + problem.lead_time)
+    holding = (problem.holding + (1 - problem.discount) * problem.purchase).mean(0)
+    fixed = problem.order_cost.mean(0) + problem.joint_order_cost.mean() / problem.n_products
+    batch = np.sqrt(2 * fixed * stock / np.maximum(holding, 1e-300))
+    batch = np.minimum(batch, problem.horizon * stock)
+    if problem.has_frictions:
+        # Without prices, money is measured by what uncertainty and ordering cost.
+        penalty = (problem.backlog + problem.lost_sale).mean(0)
+        costs = np.sqrt(holding * (holding + penalty)) @ spread + holding @ batch
+        money = max(money, float(costs))
+        top = most_position(problem, most, np.minimum(2 * prices, market.high))
     return Scales(
         frozen(usual),
         frozen(share),
         frozen(stock),
-        float(margin @ stock) or 1.0,
+        money or 1.0,
         frozen(cap),
-        *map(frozen, _stock_limits(problem, most)),
+        *map(frozen, (*_stock_limits(problem, most), spread, batch, top)),
     )
 
 
@@ -87,11 +106,11 @@ def _stock_limits(problem: Problem, most: Floats) -> tuple[Floats, Floats]:
 
     Carry that unit to the first period that sells it for clearly less than it has cost by then. If
     it is still unsold it has lost `overage`; if not, it has saved at most `underage`. So it must be
-    likely enough that demand until then reaches it.
+    likely enough that demand until then reaches it. With frictions see `most_position`.
     """
     periods = np.arange(problem.horizon)
     score, ahead = np.zeros((2, *most.shape))
-    for t in periods:
+    for t in () if problem.has_frictions else periods:
         weight = problem.discount ** (periods[t:, None] - t)
         spent = problem.purchase[t] + np.cumsum(weight * problem.holding[t:], 0)
         overage = spent - weight * problem.discount * problem.next_purchase[t:]

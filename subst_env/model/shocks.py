@@ -5,44 +5,86 @@ from functools import lru_cache
 
 import numpy as np
 
-from subst_env.arrays import Array, Floats, Period
+from subst_env.arrays import Array, Floats, Period, like, plain, stepped, total
+from subst_env.model.counts import poisson_quantile, second_choices
 from subst_env.model.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Episodes:
-    """The starts (n, J), numbers of customers (n, T) and noise (n, T, J) of n episodes."""
+    """The starting states (n, W), numbers of customers (n, T) and noise (n, T, J) of n episodes.
+
+    In whole units the noise is uniform on [0, 1): the rank of each product's demand.
+    """
 
     start: Floats
-    volume: Floats
+    customers: Floats
     noise: Floats
+
+    @property
+    def volume(self) -> Floats:
+        """The numbers of customers, by the name that `agents.Simulator.step` gives them."""
+        return self.customers
 
 
 def draw_episodes(problem: Problem, rng: np.random.Generator, count: int) -> Episodes:
     """Draw the start and every shock of `count` episodes."""
     periods, products = problem.purchase.shape
-    spread = problem.start_high - problem.start_low
-    start = problem.start_low + spread * rng.random((count, products))
-    volume = np.tile(problem.market_size, (count, 1))
+    start = rng.random((count, products))
+    start *= problem.start_high - problem.start_low + problem.whole_units
+    if problem.whole_units:
+        np.floor(start, start)
+    start += problem.start_low
+    if len(on_order := problem.start_pipeline):
+        start = np.concatenate([start, on_order[None].repeat(count, 0)], 1)
+    customers = problem.market_size[None].repeat(count, 0)
     if problem.volume is not None:
-        volume *= 1 + problem.volume.sample(rng, (count, periods))
+        customers *= 1 + problem.volume.sample(rng, (count, periods))
     shape = (count, periods, products)
-    if problem.noise is None:
+    if problem.whole_units:
+        noise = rng.random(shape)
+    elif problem.noise is None:
         noise = np.zeros(shape)
     elif problem.correlation is None:
         noise = problem.noise.sample(rng, shape)
     else:
         noise = problem.noise.from_normal(rng.standard_normal(shape) @ _copula_root(problem))
-    return Episodes(start, volume, noise)
+    return Episodes(start, customers, noise)
 
 
-def demand_of(problem: Problem, shares: Array, volume: Array, noise: Array) -> Array:
-    """Return demand, for `volume` (...) customers and noise (..., J)."""
-    return shares * volume[..., None] + (shares * noise if problem.proportional else noise)
+def demand_of(problem: Problem, shares: Array, customers: Array, noise: Array) -> Array:
+    """Return demand, for `customers` (...) and noise (..., J).
+
+    Whole-unit demand is a step function of its mean. A tensor gets the gradient of the normal
+    approximation, mean + score * sqrt(mean).
+    """
+    mean = shares * customers[..., None]
+    if not problem.whole_units:
+        return mean + (shares * noise if problem.proportional else noise)
+    mean = mean.clip(min=0)
+    units = poisson_quantile(plain(mean), plain(noise))
+    return stepped(units, mean * like(mean, (1 + units / plain(mean).clip(min=1e-3)) / 2))
+
+
+def switchers(problem: Problem, shares: Array, turned_away: Array, noise: Array) -> Array:
+    """Return how many ask for each product as a second choice: u_j sigma_j q_k / (1 - q_j)."""
+    if "switching" not in problem.features:
+        return 0 * turned_away
+    others = 1 - shares
+    leaving = turned_away * like(shares, problem.substitution) * (others > 0)
+    leaving = leaving / others.clip(min=1e-30)
+    mean = shares * (total(leaving) - leaving)
+    if not problem.whole_units:
+        return mean
+    asked = second_choices(plain(shares), problem.substitution, plain(turned_away), plain(noise))
+    return stepped(asked, mean)
 
 
 def demand_at(problem: Problem, period: Period, shares: Floats, score: float | Floats) -> Floats:
-    """Return demand when every shock stands at the same standard normal score."""
+    """Return demand when every shock stands at the same standard normal score.
+
+    In whole units this is the Poisson mean, and `demand_spread` is that mean's.
+    """
     customers = np.asarray(problem.market_size[period])[..., None]
     if problem.volume is not None:
         customers = customers * (1 + problem.volume[period, None].from_normal(score))

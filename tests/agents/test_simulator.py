@@ -9,13 +9,12 @@ from subst_env import InputError, load_problem
 from subst_env.agents import Simulator
 from subst_env.agents.learners.pathwise import Pathwise
 from subst_env.agents.learners.settings import checked_settings
-from subst_env.envs.batch import INFO_KEYS
-from subst_env.envs.batch import Simulator as EnvironmentCore
+from subst_env.envs.batch import Batch
 from subst_env.envs.encoding import encoding_of
 from subst_env.model.economics import reward_of, transition
 from subst_env.model.expectation import expected_reward
 from subst_env.model.shocks import draw_episodes
-from tests.problems import REFERENCES, random_problem, reference
+from tests.problems import REFERENCES, friction_problem, random_problem, reference
 
 PROBLEMS = [*map(reference, REFERENCES), *map(random_problem, range(12))]
 
@@ -28,28 +27,28 @@ def linear_policy(problem, seed):
 
 
 @pytest.mark.parametrize(
-    "settings", [("shares", "cash", True), ("prices", "shaped", False), ("shares", "shaped", True)]
+    "settings", [("shares", "cash", True), ("prices", "shaped", False), ("shares", "scaled", True)]
 )
 def test_it_agrees_with_the_environment_to_rounding(settings):
     rng = np.random.default_rng(0)
-    for problem in PROBLEMS:
+    for problem in [*PROBLEMS, *map(friction_problem, range(20))]:
         simulator = Simulator(problem, *settings)
         core, episodes = (
-            EnvironmentCore(problem, 16, *settings, False),
+            Batch(simulator.encoding, 16, *settings[1:]),
             draw_episodes(problem, rng, 16),
         )
         core.restart(episodes)
         stock = episodes.start
         for t in range(problem.horizon):
             assert np.allclose(simulator.observe(stock, t), core.observe(), atol=1e-6)
-            action = rng.uniform(-1.1, 1.1, (16, 2 * problem.n_products))
+            action = rng.uniform(-1.1, 1.1, (16, simulator.encoding.action_size))
             _, reward, outcome = core.step(action)
             shocks = episodes.volume[:, t], episodes.noise[:, t]
             ours, our_reward = simulator.step(stock, t, action, *shocks)
             assert np.allclose(our_reward, reward, rtol=1e-7, atol=1e-5)
-            for key, values in zip(INFO_KEYS, outcome, strict=True):
+            for key, values in zip(core.keys, outcome, strict=True):
                 assert np.allclose(getattr(ours, key), values, rtol=1e-7, atol=1e-5), key
-            stock = ours.inventory
+            stock = ours.state
 
 
 def test_a_rollout_repeats_a_gymnasium_episode():

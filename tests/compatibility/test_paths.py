@@ -23,7 +23,9 @@ def test_old_names_are_the_same_objects():
     assert Logit.__module__ == "subst_env.model.choice.logit"
     for old, new in moved.NAMES.items():
         module, _, name = old.rpartition(".")
-        assert getattr(import_module(f"subst_env.{module}"), name).__name__ == new.split(".")[-1]
+        home, _, now = new.rpartition(".")
+        found = getattr(import_module(f"subst_env.{module}"), name)
+        assert found is getattr(import_module(f"subst_env.{home}"), now)
 
 
 def test_what_never_existed_is_still_missing():

@@ -1,12 +1,10 @@
 """How kernels are compiled, cached and spread over cores."""
 
-import hashlib
 import os
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,7 +14,6 @@ from subst_env.compiling import compiled
 
 # Kernels allocate nothing, so reference counting (_nrt) would only cost time.
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -26,8 +23,6 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk for other processes."""
-    # Numba's cache does not notice a change to a callee in another file, so name it for them all.
-    function.__qualname__ += "_" + hashlib.sha256(_SOURCES).hexdigest()[:10]
     return compiled(function, **_OPTIONS)
 
 

@@ -41,9 +41,10 @@ class History:
 def history_of(batch: Batch, row: int) -> History:
     """Return the episode in one row of a batch that records."""
     start, outcome = batch.history(row)
-    inventory = np.vstack([start, outcome.inventory])
-    profit = reward_of(batch.problem, np.arange(len(inventory) - 1), inventory[:-1], outcome)
-    return History(batch.problem, inventory, outcome, profit)
+    problem = batch.problem
+    inventory = np.vstack([problem.state.stock(start), outcome.inventory])
+    profit = reward_of(problem, np.arange(len(inventory) - 1), None, outcome)
+    return History(problem, inventory, outcome, profit)
 
 
 def named_products(problem: Problem) -> tuple[list[int], list[int]]:

@@ -67,6 +67,8 @@ class Choice(ABC):
 
     name: ClassVar[str]
     takes_max_price: ClassVar[bool] = True
+    invertible: ClassVar[bool] = True
+    """Whether different prices always give different shares."""
 
     @classmethod
     @abstractmethod

@@ -27,6 +27,7 @@ class Locational(PiecewiseLinear):
 
     name = "locational"
     takes_max_price = False
+    invertible = False
 
     @classmethod
     def read(cls, table: Section) -> Self:

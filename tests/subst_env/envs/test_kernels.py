@@ -1,18 +1,18 @@
 """The compiled step against the array definitions in encoding.py and economics.py."""
 
-from dataclasses import asdict
-
 import numpy as np
 import pytest
 
 from subst_env import load_problem, scenario_names
 from subst_env.envs import dynamics
-from subst_env.envs.batch import INFO_KEYS, Batch
+from subst_env.envs.batch import FRICTION_KEYS, Batch
 from subst_env.envs.encoding import ACTIONS, encoding_of
+from subst_env.envs.encoding.choosing import BOXES
+from subst_env.envs.rewards import REWARDS, paid
 from subst_env.errors import InputError
-from subst_env.model.economics import reward_of, transition
+from subst_env.model.economics import transition
 from subst_env.model.shocks import draw_episodes
-from tests.problems import REFERENCES, random_problem, reference
+from tests.problems import REFERENCES, friction_problem, random_problem, reference
 
 
 def wild_actions(rng, count, size):
@@ -22,32 +22,59 @@ def wild_actions(rng, count, size):
     return np.where(special, rng.choice([-np.inf, -1, 0, 1, np.inf], (count, size)), actions)
 
 
+def some_actions(rng, count, encoding):
+    if not encoding.discrete:
+        return wild_actions(rng, count, encoding.action_size)
+    sizes = getattr(encoding, "count", encoding.sizes)
+    return rng.integers(0, sizes, (count, encoding.action_size)).astype(float)
+
+
 def check_against_definition(problem, actions, seed, count=48):
     rng = np.random.default_rng(seed)
-    reward, discounted = ["cash", "shaped"][seed % 2], bool(seed // 2 % 2)
-    batch = Batch(problem, count, actions, reward, discounted, record=False)
+    reward, discounted = REWARDS[seed % 3], bool(seed // 2 % 2)
     encoding, episodes = encoding_of(problem, actions), draw_episodes(problem, rng, count)
+    batch = Batch(encoding, count, reward, discounted)
     batch.restart(episodes)
-    space = batch.spaces()[0]
+    space = encoding.spaces()[0]
     np.testing.assert_allclose(batch.observe(), encoding.observe(episodes.start, 0), 2e-7)
     for t in range(problem.horizon):
-        stock, action = batch.inventory.copy(), wild_actions(rng, count, 2 * problem.n_products)
-        level, shares = encoding.decode(action, stock, t)
-        shocks = episodes.volume[:, t], episodes.noise[:, t]
-        expected = transition(problem, t, stock, level, shares, *shocks)
+        state, action = batch.state.copy(), some_actions(rng, count, encoding)
+        level, shares = encoding.decode(action, state, t)
+        shocks = episodes.customers[:, t], episodes.noise[:, t]
+        expected = transition(problem, t, state, level, shares, *shocks)
         observations, rewards, outcome = batch.step(action)
 
-        for (key, values), found in zip(asdict(expected).items(), outcome, strict=True):
-            size = np.abs(values).max() + (key != "shares") * np.abs(stock).max()
+        for key, found in zip(batch.keys, outcome, strict=True):
+            values = getattr(expected, key)
+            size = np.abs(values).max() + (key != "shares") * np.abs(state).max()
             np.testing.assert_allclose(found, values, 1e-9, 1e-9 * size + 1e-12, err_msg=key)
-        money = reward_of(problem, t, stock, expected, reward, discounted)
+        np.testing.assert_allclose(
+            batch.state, expected.state, 1e-9, 1e-9 * abs(state).max() + 1e-12
+        )
+        money = paid(problem, t, state, expected, reward, discounted)
         np.testing.assert_allclose(rewards, money, 1e-9, 1e-9 * np.abs(money).max())
-        np.testing.assert_allclose(observations, encoding.observe(outcome[0], t + 1), 2e-7)
+        np.testing.assert_allclose(observations, encoding.observe(batch.state, t + 1), 2e-7)
         assert all(map(space.contains, observations))
     assert batch.finished == count
 
 
-@pytest.mark.parametrize("actions", ACTIONS)
+@pytest.mark.parametrize("seed", range(60))
+def test_problems_with_frictions(seed):
+    problem = friction_problem(seed, infinite=seed % 5 == 0)
+    has_rungs = problem.ladder or "fixed choice" in problem.features
+    kinds = ACTIONS[: 3 + (problem.n_products < 3)] if problem.whole_units and has_rungs else BOXES
+    for actions in kinds:
+        check_against_definition(problem, actions, seed, count=70)
+
+
+@pytest.mark.parametrize("customers", [0, 90, 400, 1e4, 1e6])
+def test_whole_units_of_any_size(customers):
+    problem = friction_problem(1, 3, 3, "logit", whole=True)
+    demand = {"market_size": customers, "whole_units": True}
+    check_against_definition(problem.replace(demand=demand), "shares", 0, count=8)
+
+
+@pytest.mark.parametrize("actions", BOXES)
 @pytest.mark.parametrize("seed", range(16))
 @pytest.mark.parametrize("model", ["logit", "linear", "locational"])
 def test_random_problems(model, seed, actions):
@@ -55,14 +82,14 @@ def test_random_problems(model, seed, actions):
     check_against_definition(random_problem(seed, products, model=model), actions, seed)
 
 
-@pytest.mark.parametrize("actions", ACTIONS)
+@pytest.mark.parametrize("actions", BOXES)
 @pytest.mark.parametrize("name", [*scenario_names(), *REFERENCES])
 def test_named_problems(name, actions):
     problem = reference(name) if name in REFERENCES else load_problem(name)
     check_against_definition(problem, actions, seed=2, count=16)
 
 
-@pytest.mark.parametrize("actions", ACTIONS)
+@pytest.mark.parametrize("actions", BOXES)
 @pytest.mark.parametrize("model", ["logit", "linear"])
 def test_two_hundred_products(model, actions):
     check_against_definition(random_problem(1, 200, 2, model), actions, seed=1, count=16)
@@ -71,11 +98,11 @@ def test_two_hundred_products(model, actions):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_choice_model_with_no_kernel_uses_the_definition(seed, monkeypatch):
     monkeypatch.setattr(dynamics, "_MODELS", {})
-    monkeypatch.setattr(dynamics, "dynamics_of", dynamics.Dynamics)
+    monkeypatch.setattr(dynamics, "shared_dynamics", dynamics.Dynamics)
     problem = random_problem(seed, products=2)
-    check_against_definition(problem, ACTIONS[seed % 2], seed)
+    check_against_definition(problem, BOXES[seed % 2], seed)
 
-    batch = Batch(problem, 2, "shares", "cash", True, record=False)
+    batch = Batch(encoding_of(problem), 2, "cash", True)
     assert not batch.dynamics.is_compiled
     batch.restart(draw_episodes(problem, np.random.default_rng(0), 2))
     with pytest.raises(InputError, match="NaN"):
@@ -83,12 +110,17 @@ def test_a_choice_model_with_no_kernel_uses_the_definition(seed, monkeypatch):
 
 
 def test_the_kernel_writes_the_keys_in_order():
-    for index, key in enumerate(INFO_KEYS):
-        assert getattr(dynamics.kernels, key.removesuffix("_cost").upper()) == index
+    for index, key in enumerate(FRICTION_KEYS):
+        name = (
+            key
+            if key.removesuffix("_cost") in ("order", "lost_sale")
+            else key.removesuffix("_cost")
+        )
+        assert getattr(dynamics.layout, name.upper()) == index
 
 
 def test_the_logarithm_is_good_to_the_last_digits():
     rng = np.random.default_rng(0)
     values = [*10 ** rng.uniform(-300, 300, 2000), *rng.uniform(0.5, 2, 2000), 1, 0.5**0.5, 2**0.5]
-    found = [dynamics.kernels._log(float(value)) for value in values]
+    found = [dynamics.shared.log(float(value)) for value in values]
     np.testing.assert_allclose(found, np.log(values), rtol=1e-15)

@@ -21,7 +21,7 @@ from subst_env import (
     scenario_names,
 )
 from subst_env.envs import SubstVectorEnv
-from subst_env.envs.encoding import ACTIONS
+from subst_env.envs.encoding.choosing import BOXES
 from subst_env.envs.registration import builtin_ids
 from tests.problems import REFERENCES, random_problem, reference
 
@@ -52,7 +52,7 @@ def test_gymnasiums_checker_has_no_complaint(id, headless):
     check_env(gym.make(id).unwrapped)
 
 
-@pytest.mark.parametrize("actions", ACTIONS)
+@pytest.mark.parametrize("actions", BOXES)
 @pytest.mark.parametrize("name", scenario_names())
 def test_both_checkers_pass_without_drawing(name, actions):
     env = gym.make(ID, problem=name, actions=actions).unwrapped
@@ -99,7 +99,7 @@ def test_rewards_follow_from_the_info(seed):
     assert shaped.sum() == pytest.approx(cash.sum() - problem.purchase[0] @ first["inventory"])
 
 
-@pytest.mark.parametrize("actions", ACTIONS)
+@pytest.mark.parametrize("actions", BOXES)
 @pytest.mark.parametrize("name", [*scenario_names(), *REFERENCES, *range(12)])
 def test_every_corner_of_the_box_is_feasible(name, actions):
     maker = reference if name in REFERENCES else load_problem

@@ -1,0 +1,108 @@
+"""Working out a problem's encoding from its natural sizes."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from subst_env.arrays import frozen
+from subst_env.envs.encoding.box import Encoding
+from subst_env.envs.encoding.discrete import DiscreteEncoding, IndexedEncoding
+from subst_env.envs.encoding.frictions import FrictionEncoding
+from subst_env.envs.encoding.scale import Stretch
+from subst_env.errors import InputError, one_of
+from subst_env.io.fields import LARGEST
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.model.shocks import demand_at, demand_spread
+
+BOXES = ("shares", "prices")
+ACTIONS = (*BOXES, "discrete", "indexed")
+MAX_ACTIONS = 1_000_000
+"""The most values of an "indexed" action, and of all entries of a "discrete" one together."""
+
+
+def encoding_of(problem: Problem, actions: str = "shares", wide: bool = False) -> Encoding:
+    """Return a problem's encoding. It does not depend on the problem's start.
+
+    `wide` triples how far an action near 0 moves a share or price. That suits learners whose
+    exploration is tuned; an untuned one explores far too much with it.
+    """
+    return _encoding(problem, one_of("actions", actions, ACTIONS), bool(wide))
+
+
+@lru_cache(maxsize=32)
+def _encoding(problem: Problem, actions: str, wide: bool) -> Encoding:
+    box = _paper_encoding(problem, actions if actions in BOXES else "shares", wide)
+    if problem.has_frictions:
+        scales, each = scales_of(problem), np.ones_like(problem.purchase)
+        box = replace(
+            FrictionEncoding(**vars(box)),
+            stock_unit=frozen((scales.stock + scales.batch / 4)[problem.state.owner]),
+            slope=frozen(each * (2 * scales.spread + scales.batch + scales.stock / 4)),
+            up=frozen(np.minimum(scales.most_position, LARGEST)),
+        )
+    return box if actions in BOXES else _discrete(replace(box, actions=actions))
+
+
+def _discrete(box: Encoding) -> Encoding:
+    problem, actions = box.problem, box.actions
+    has_rungs = problem.ladder is not None or (problem.market.low == problem.market.high).all()
+    if not (problem.whole_units and has_rungs):
+        raise InputError(
+            f"actions = {actions!r} needs demand.whole_units, and prices.ladder or fixed prices, "
+            f'which {problem.name!r} lacks. Use actions="shares" or "prices".'
+        )
+    encoding = (DiscreteEncoding if actions == "discrete" else IndexedEncoding)(**vars(box))
+    count = encoding.count if isinstance(encoding, IndexedEncoding) else int(encoding.sizes.sum())
+    if count > MAX_ACTIONS:
+        instead = '"discrete" or "shares"' if actions == "indexed" else '"shares"'
+        raise InputError(
+            f"actions = {actions!r} would have more than {MAX_ACTIONS:,} values on "
+            f"{problem.name!r}. Use actions={instead}, or set a smaller supply.capacity."
+        )
+    return encoding
+
+
+def _paper_encoding(problem: Problem, actions: str, wide: bool) -> Encoding:
+    scales, periods = scales_of(problem), np.arange(problem.horizon)
+    none = np.zeros_like(problem.purchase)
+    customers = problem.market_size[:, None]
+    by_share, flat = demand_spread(problem)
+    flat_up = demand_at(problem, periods, none, scales.safe_score)
+    share_up = demand_at(problem, periods, none + 1, scales.safe_score) - flat_up - customers
+    selling = _selling(problem, actions)
+    selling = selling if wide else selling._replace(slope=selling.slope / 3)
+    return Encoding(
+        problem,
+        actions,
+        stock_unit=scales.stock,
+        selling=Stretch(*map(frozen, selling)),
+        share_cap=scales.share_cap,
+        slope=frozen(
+            2 * flat + 0.01 * scales.stock + np.minimum(scales.ahead / 4, 2 * scales.stock)
+        ),
+        slope_per_share=frozen(2 * by_share + 0.1 * customers),
+        up=frozen(flat_up.clip(min=0) + scales.ahead + 0.01 * scales.stock),
+        up_per_share=frozen(share_up.clip(min=0) + 0.1 * customers),
+    )
+
+
+def _selling(problem: Problem, actions: str) -> Stretch:
+    scales, choice, market = scales_of(problem), problem.choice, problem.market
+    middle = scales.usual_shares
+    if actions == "shares":
+        low = market.least
+        high = np.maximum(np.minimum(market.most, scales.share_cap[:, None]), middle)
+        slope = np.minimum(np.maximum(middle, scales.share), (high - low) / 2)
+    else:
+        ranges = [
+            choice.price_range(market[t], middle[t], scales.share_cap[t])
+            for t in range(1 if problem.infinite else problem.horizon)
+        ]
+        low, high = np.transpose(ranges, (1, 0, 2))
+        prices = choice.prices(middle)
+        # Match the share encoding: the slope is the price change that moves a share by its size.
+        slope = np.minimum(10 * abs(choice.prices(0.9 * middle) - prices), (high - low) / 2)
+        slope, middle = np.maximum(slope, (high - low) / 100), prices.clip(low, high)
+    return Stretch(middle, slope, (middle - low).clip(min=0), (high - middle).clip(min=0))

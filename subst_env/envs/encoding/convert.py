@@ -1,0 +1,113 @@
+"""The public conversions between an environment's numbers and units and money."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from subst_env.envs.encoding.choosing import encoding_of
+from subst_env.errors import InputError
+from subst_env.io.loading import ProblemLike, load_problem
+from subst_env.model.decision import (
+    Decision,
+    checked_decision,
+    checked_period,
+    checked_rows,
+    checked_state,
+)
+
+
+def encode_observation(
+    problem: ProblemLike, inventory: ArrayLike, period: int = 0, pipeline: Any = None
+) -> NDArray[np.float32]:
+    """Return the observation of one state or a batch.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+        inventory: The stock of each product (J,), or a batch (n, J).
+        period: The period, counting from 0.
+        pipeline: What is on order: a list for each product, or n such lists. Nothing by default.
+    """
+    problem = load_problem(problem)
+    period = checked_period(problem, period, after_last=True)
+    state = checked_state(problem, inventory, pipeline)
+    return encoding_of(problem).observe(state, period).astype(np.float32)
+
+
+def decode_observation(
+    problem: ProblemLike, observation: ArrayLike, with_pipeline: bool = False
+) -> tuple[Any, ...]:
+    """Return the inventory and the period (an int, or one for each row of a batch).
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+        observation: One observation or a batch, as the environment gave it.
+        with_pipeline: Also return what is on order, in the form that `decide` takes.
+    """
+    problem = load_problem(problem)
+    state, period = encoding_of(problem).state_of(observation)
+    found = problem.state.stock(state), period if period.ndim else int(period)
+    return (*found, problem.state.pipeline(state)) if with_pipeline else found
+
+
+def encode_action(
+    problem: ProblemLike,
+    decision: Decision,
+    period: int = 0,
+    actions: str = "shares",
+    pipeline: Any = None,
+) -> NDArray[Any]:
+    """Return the action for a decision, or for a batch of them.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+        decision: What to order and charge.
+        period: The period, counting from 0.
+        actions: The kind of action, as in the environment.
+        pipeline: What is on order. It must be given if a lead time is above 1, because an action's
+            meaning depends on it.
+    """
+    problem = load_problem(problem)
+    period = checked_period(problem, period)
+    checked_decision(problem, period, None, decision)
+    if pipeline is None and problem.state.width > problem.n_products:
+        example = problem.state.pipeline(np.zeros(problem.state.width))
+        raise InputError(
+            f"An action of {problem.name!r} depends on what is on order. Pass pipeline=, such as "
+            f"env.unwrapped.pipeline, or {str(example)[:80]} for nothing."
+        )
+    stock = decision.order_up_to - decision.order
+    state = checked_state(problem, np.rint(stock) if problem.whole_units else stock, pipeline)
+    return encoding_of(problem, actions).encode(decision, state, period)
+
+
+def decode_action(
+    problem: ProblemLike,
+    action: ArrayLike,
+    inventory: ArrayLike,
+    period: int = 0,
+    actions: str = "shares",
+    pipeline: Any = None,
+) -> Decision:
+    """Return the decision that an action stands for in a state, or those of a batch.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+        action: One action or a batch.
+        inventory: The stock of each product (J,), or a batch (n, J).
+        period: The period, counting from 0.
+        actions: The kind of action, as in the environment.
+        pipeline: What is on order: a list for each product, or n such lists. Nothing by default.
+    """
+    problem = load_problem(problem)
+    period, encoding = checked_period(problem, period), encoding_of(problem, actions)
+    given = action if encoding.action_shape else np.expand_dims(action, -1)
+    rows = checked_rows("action", given, encoding.action_size, encoding.action_advice)
+    if not encoding.allows(rows).all():
+        raise InputError(f"An action is outside the action space. Give {encoding.action_advice}.")
+    state = checked_state(problem, inventory, pipeline)
+    if rows.ndim == state.ndim == 2 and len(rows) != len(state):
+        raise InputError(f"There are {len(rows)} actions for {len(state)} states. Give one each.")
+    shape = np.broadcast_shapes(rows.shape[:-1], state.shape[:-1])
+    rows, state = (np.broadcast_to(part, (*shape, part.shape[-1])) for part in (rows, state))
+    return Decision.of(problem, period, state, *encoding.decode(rows, state, period))

@@ -1,0 +1,164 @@
+"""Whole-number actions, for whole units with a ladder or fixed prices.
+
+A "discrete" action is the units to order of each product, then the rung of each, 0 for the lowest
+price. An "indexed" action numbers those combinations, with the last entry changing fastest.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete, MultiDiscrete, Space
+from numpy.typing import NDArray
+
+from subst_env.arrays import Array, Floats, Ints, Period, like, plain
+from subst_env.envs.encoding.frictions import FrictionEncoding
+from subst_env.model.decision import Decision
+from subst_env.model.scales import scales_of
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteEncoding(FrictionEncoding):
+    """An order above the period's capacity is cut to it, and a rung not offered is moved."""
+
+    discrete = True
+
+    @cached_property
+    def has_prices(self) -> bool:
+        return self.problem.ladder is not None
+
+    @cached_property
+    def usual_backlog(self) -> Floats:
+        """The backlog (J,) that entries leave room for. Any order also clears what is beyond it."""
+        problem, scales = self.problem, scales_of(self.problem)
+        if problem.lost_sales:
+            return np.zeros(problem.n_products)
+        peak = problem.market_size.max() * problem.market.most.max(0)
+        return np.ceil(peak + 3 * scales.spread + scales.batch / 2)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """How many values each entry has."""
+        problem = self.problem
+        orders = np.minimum(np.ceil(self.up + self.usual_backlog), problem.capacity).max(0) + 1
+        rungs: Any = [] if problem.ladder is None else problem.ladder.sizes
+        return np.concatenate([orders, rungs]).astype(np.int64)
+
+    @property
+    def action_advice(self) -> str:
+        rungs = ", then the rung of each price" * self.has_prices
+        return (
+            f"the units to order of each product{rungs}: whole numbers below {self.sizes.tolist()}"
+        )
+
+    def action_space(self) -> Space[Any]:
+        return MultiDiscrete(self.sizes)
+
+    def entries(self, action: Floats) -> Floats:
+        """Return the orders and rungs (..., J or 2J) of an action."""
+        return action
+
+    def allows(self, action: Floats) -> NDArray[np.bool_]:
+        return ((action >= 0) & (action < self.sizes) & (action == np.floor(action))).all(-1)
+
+    def decode(self, action: Array, state: Array, period: Period) -> tuple[Array, Array]:
+        order = self.entries(plain(action))[..., : self.problem.n_products]
+        order = np.where(order > 0, order + self._deep_backlog(plain(state)), 0)
+        order = like(state, np.minimum(order, self.problem.capacity[period]))
+        return self.problem.state.stock(state) + order, like(state, self.shares_of(action, period))
+
+    def shares_of(self, action: Array, period: Period) -> Floats:
+        entries, problem = self.entries(plain(action)), self.problem
+        if problem.ladder is None:
+            return 0 * entries + problem.market.centre[period]
+        index = entries[..., problem.n_products :].astype(np.int64)
+        return problem.ladder.shares(problem.ladder.nearest_offered(index, period))
+
+    def encode(self, decision: Decision, state: Floats, period: Period) -> Array:
+        order = np.rint(decision.order)
+        parts = [np.where(order > 0, (order - self._deep_backlog(state)).clip(min=1), 0)]
+        if self.problem.ladder is not None:
+            parts.append(self.problem.ladder.index_of(decision.shares, period))
+        return np.minimum(np.concatenate(parts, -1), self.sizes - 1).astype(np.int64)
+
+    def masks(self, period: Period) -> NDArray[np.bool_]:
+        """Return which values each entry may take, entry after entry, as MaskablePPO reads them."""
+        return self._masks[np.minimum(period, self.problem.horizon - 1)].copy()
+
+    @cached_property
+    def _masks(self) -> NDArray[np.bool_]:
+        low, high = self._ranges
+        entry = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        value = np.concatenate([np.arange(size) for size in self.sizes])
+        return (low[:, entry] <= value) & (value <= high[:, entry])
+
+    @cached_property
+    def _ranges(self) -> tuple[Floats, Floats]:
+        """The least and the greatest value (T, entries) of each entry."""
+        low, high = np.zeros_like(self.up), self.problem.capacity
+        if (ladder := self.problem.ladder) is None:
+            return low, high
+        return np.hstack([low, ladder.first]), np.hstack([high, ladder.last])
+
+    def _deep_backlog(self, state: Floats) -> Floats:
+        return (-self.problem.state.position(state) - self.usual_backlog).clip(min=0)
+
+
+@dataclass(frozen=True, eq=False)
+class IndexedEncoding(DiscreteEncoding):
+    """One number for the whole decision. Inside the package it travels as a row of length 1."""
+
+    @cached_property
+    def count(self) -> int:
+        """How many actions there are."""
+        return math.prod(self.sizes.tolist())
+
+    @property
+    def action_size(self) -> int:
+        return 1
+
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def action_advice(self) -> str:
+        return f"a whole number from 0 to {self.count - 1}"
+
+    def action_space(self) -> Space[Any]:
+        return Discrete(self.count)
+
+    def entries(self, action: Floats) -> Floats:
+        return np.stack(np.unravel_index(action[..., 0].astype(np.int64), self.sizes), -1).astype(
+            float
+        )
+
+    def allows(self, action: Floats) -> NDArray[np.bool_]:
+        return ((action >= 0) & (action < self.count) & (action == np.floor(action))).all(-1)
+
+    def encode(self, decision: Decision, state: Floats, period: Period) -> Array:
+        entries = np.moveaxis(super().encode(decision, state, period), -1, 0)
+        return np.ravel_multi_index(tuple(entries), self.sizes)
+
+    def masks(self, period: Period) -> NDArray[np.bool_]:
+        """Return which actions are within the capacity and have prices that are offered."""
+        which, masks = self._distinct_masks
+        return masks[which[np.minimum(period, self.problem.horizon - 1)]].copy()
+
+    @cached_property
+    def _distinct_masks(self) -> tuple[Ints, NDArray[np.bool_]]:
+        problem, entries = (
+            self.problem,
+            self.entries(np.arange(self.count, dtype=np.float64)[:, None]),
+        )
+        limits = np.hstack([*self._ranges, problem.market.low, problem.market.high])
+        _, periods, which = np.unique(limits, axis=0, return_index=True, return_inverse=True)
+        orders, rungs = np.split(entries.astype(np.int64), [problem.n_products], 1)
+        masks = np.array([(orders <= problem.capacity[t]).all(1) for t in periods])
+        if problem.ladder is not None:
+            each = math.prod(problem.ladder.sizes.tolist())
+            offered = [problem.ladder.offers(rungs[:each], t) for t in periods.tolist()]
+            masks &= np.tile(offered, self.count // each)
+        return which.ravel(), masks

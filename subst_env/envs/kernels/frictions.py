@@ -1,0 +1,246 @@
+"""A step of a problem with frictions: sell, draw demand, order, fulfil and count the cash."""
+
+import numpy as np
+
+from subst_env.arrays import Floats, Ints
+from subst_env.compiling import compiled
+from subst_env.envs.kernels import layout as at
+from subst_env.envs.kernels.counts import own_uniform, poisson_quantiles
+from subst_env.envs.kernels.layout import Observations, Records, Rows, inner
+from subst_env.envs.kernels.selling import sell
+from subst_env.envs.kernels.shared import TINY, observe, running, stretch
+
+
+@compiled
+def advance(
+    supply: Records,
+    rungs: Floats,
+    cells: Records,
+    periods: Records,
+    maps: Floats,
+    units: Floats,
+    customers: Floats,
+    noise: Floats,
+    state: Floats,
+    period: Ints,
+    actions: Floats,
+    observation: Observations,
+    reward: Floats,
+    outcome: Floats,
+) -> int:
+    """Do what `paper.advance` does. A discrete action outside its space is refused too."""
+    rows, finishing = running(period, len(periods), actions)
+    rules = periods[0]
+    if finishing == at.REFUSED:
+        return at.REFUSED
+    if rules.kind != at.BOX:
+        given, actions = actions, np.empty((len(period), 2 * cells.shape[1]))
+        if not _entries(supply, rules.kind, rows, given, actions):
+            return at.REFUSED
+    shares, prices = outcome[at.SHARES], outcome[at.PRICES]
+    if rules.model == at.FIXED or rules.model == at.LADDER:
+        _pick(supply, rungs, cells, periods, rows, period, actions, shares, prices)
+    elif rules.model != at.UNCOMPILED:
+        sell(cells, periods, maps, rows, period, actions, shares, prices)
+    _draw(periods, customers, noise, rows, period, shares, outcome[at.DEMAND])
+    _order(supply, cells, periods, rows, period, state, actions, outcome)
+    if rules.switching:
+        _switch(supply, rules.whole_units, noise, rows, period, outcome)
+    _count(supply, cells, periods, rows, period, state, reward, outcome)
+    observe(units, rows, state, period, observation)
+    return finishing
+
+
+@inner
+def _entries(supply: Records, kind: int, rows: Rows, given: Floats, entries: Floats) -> bool:
+    """Write the orders and rungs of discrete actions, and tell whether all are in their space."""
+    products, fine = supply.shape[1], True
+    for i in rows:
+        rest = given[i, 0]
+        for k in range(2 * products - 1, -1, -1):
+            size = supply[0, k].orders if k < products else supply[0, k - products].rungs
+            if kind == at.INDEXED:
+                entry, rest = rest - size * np.floor(rest / size), np.floor(rest / size)
+            else:
+                entry = given[i, k] if k < given.shape[1] else 0.0
+            entries[i, k] = entry
+            fine &= 0 <= entry < size and entry == np.floor(entry)
+        fine &= kind != at.INDEXED or rest == 0
+    return fine
+
+
+@inner
+def _pick(
+    supply: Records,
+    rungs: Floats,
+    cells: Records,
+    periods: Records,
+    rows: Rows,
+    period: Ints,
+    actions: Floats,
+    shares: Floats,
+    prices: Floats,
+) -> None:
+    """Write the shares and prices that are fixed, or those of a logit ladder."""
+    products, rules = cells.shape[1], periods[0]
+    sign = 1.0 if rules.by_price else -1.0
+    for i in rows:
+        t, total = np.uint64(period[i]), 1.0
+        for j in range(products):
+            if rules.model == at.FIXED:
+                shares[i, j], prices[i, j] = cells[t, j].centre, cells[t, j].low
+                continue
+            own, entry = supply[t, j], actions[i, np.uint64(products + j)]
+            if rules.kind == at.BOX:
+                entry = (1 + sign * min(max(entry, -1.0), 1.0)) / 2 * own.rungs
+            rung = np.uint64(min(max(int(entry), own.first), own.last))
+            prices[i, j], shares[i, j] = rungs[0, j, rung], rungs[1, j, rung]
+            total += shares[i, j]
+        for j in range(products):
+            shares[i, j] /= total
+
+
+@inner
+def _draw(
+    periods: Records,
+    customers: Floats,
+    noise: Floats,
+    rows: Rows,
+    period: Ints,
+    shares: Floats,
+    demand: Floats,
+) -> None:
+    products, rules = shares.shape[1], periods[0]
+    if not rules.whole_units:
+        for i in rows:
+            t = np.uint64(period[i])
+            for j in range(products):
+                scale = shares[i, j] if rules.proportional else 1.0
+                demand[i, j] = shares[i, j] * customers[i, t] + scale * noise[i, t, j]
+        return
+    flat, k = np.empty((3, len(rows) * products)), np.uint64(0)
+    for i in rows:
+        t = np.uint64(period[i])
+        for j in range(products):
+            flat[0, k], flat[1, k] = max(shares[i, j] * customers[i, t], 0.0), noise[i, t, j]
+            k += np.uint64(1)
+    poisson_quantiles(flat[0], flat[1], flat[2])
+    k = np.uint64(0)
+    for i in rows:
+        for j in range(products):
+            demand[i, j] = flat[2, k]
+            k += np.uint64(1)
+
+
+@inner
+def _order(
+    supply: Records,
+    cells: Records,
+    periods: Records,
+    rows: Rows,
+    period: Ints,
+    state: Floats,
+    actions: Floats,
+    outcome: Floats,
+) -> None:
+    """Order, and serve each product's own customers.
+
+    Until `_count`, ON_ORDER holds the opening position and INVENTORY what is left on the shelf.
+    """
+    rules = periods[0]
+    for i in rows:
+        t = np.uint64(period[i])
+        for j in range(cells.shape[1]):
+            cell, own, entry = cells[t, j], supply[t, j], actions[i, j]
+            position = stock = state[i, j]
+            for k in range(own.lead_time - 1):
+                position += state[i, np.uint64(own.column + k)]
+            if rules.kind == at.BOX:
+                expected, slope = own.cover * outcome[at.SHARES, i, j], cell.stock_slope
+                up = max(min(cell.stock_up, position + own.capacity) - expected, slope / 10)
+                target = stretch(entry, expected, slope, expected - min(position, 0.0), up)
+                order = max(target - position, 0.0) * (entry > -1)
+            else:
+                order = (entry + max(-position - own.usual_backlog, 0.0)) * (entry > 0)
+            order = min(order, own.capacity)
+            if rules.whole_units:
+                order = np.floor(order + 0.5)
+            shelf = stock + order * (own.lead_time == 0)
+            demand = outcome[at.DEMAND, i, j]
+            lost = max(demand - shelf, 0.0) * rules.lost_sales
+            outcome[at.ORDER, i, j], outcome[at.ON_ORDER, i, j] = order, position
+            outcome[at.LOST_SALES, i, j], outcome[at.SWITCHED, i, j] = lost, 0.0
+            outcome[at.INVENTORY, i, j] = shelf - demand + lost
+
+
+@inner
+def _switch(
+    supply: Records, whole_units: int, noise: Floats, rows: Rows, period: Ints, outcome: Floats
+) -> None:
+    """Write into SWITCHED how many ask for each product as their second choice."""
+    products, shares, lost = supply.shape[1], outcome[at.SHARES], outcome[at.LOST_SALES]
+    asked = outcome[at.SWITCHED]
+    for i in rows:
+        total = 0.0
+        for j in range(products):
+            others, sigma = 1 - shares[i, j], supply[0, j].substitution
+            if not whole_units:
+                asked[i, j] = lost[i, j] * sigma * (others > 0) / max(others, TINY)
+                total += asked[i, j]
+            elif lost[i, j] * sigma * others > 0:
+                for customer in range(1, int(lost[i, j]) + 1):
+                    point = own_uniform(noise[i, period[i], j], customer) * others / sigma
+                    for k in range(products):
+                        share = shares[i, k] * (k != j)
+                        asked[i, k] += (point >= 0) & (point < share)
+                        point -= share
+        if not whole_units:
+            for j in range(products):
+                asked[i, j] = shares[i, j] * (total - asked[i, j])
+
+
+@inner
+def _count(
+    supply: Records,
+    cells: Records,
+    periods: Records,
+    rows: Rows,
+    period: Ints,
+    state: Floats,
+    reward: Floats,
+    outcome: Floats,
+) -> None:
+    """Serve those who switch, move the orders along, and count the money."""
+    products = cells.shape[1]
+    for i in rows:
+        t, cash, placed = np.uint64(period[i]), 0.0, 0.0
+        now = periods[t]
+        for j in range(products):
+            placed += outcome[at.ORDER, i, j] > 0
+        joint = now.joint_order / max(placed, 1.0)
+        for j in range(products):
+            cell, own, order = cells[t, j], supply[t, j], outcome[at.ORDER, i, j]
+            left, lost = outcome[at.INVENTORY, i, j], outcome[at.LOST_SALES, i, j]
+            switched = min(outcome[at.SWITCHED, i, j], max(left, 0.0))
+            sales, left = outcome[at.DEMAND, i, j] - lost + switched, left - switched
+            arriving, waiting = order * (own.lead_time > 0), 0.0
+            for k in range(own.lead_time - 2, -1, -1):
+                column = np.uint64(own.column + k)
+                waiting += arriving
+                state[i, column], arriving = arriving, state[i, column]
+            stock = left + arriving
+            revenue, purchase = outcome[at.PRICES, i, j] * sales, cell.purchase * order
+            holding, backlog = cell.holding * max(left, 0.0), cell.backlog * max(0.0, -left)
+            fixed, penalty = (own.order_cost + joint) * (order > 0), own.lost_sale * lost
+            costs = purchase + holding + backlog + fixed + penalty
+            costs += cell.opening_value * outcome[at.ON_ORDER, i, j]
+            cash += now.discount * (revenue + cell.closing_value * (stock + waiting)) - costs
+            state[i, j] = outcome[at.INVENTORY, i, j] = stock
+            outcome[at.REVENUE, i, j], outcome[at.PURCHASE, i, j] = revenue, purchase
+            outcome[at.HOLDING, i, j], outcome[at.BACKLOG, i, j] = holding, backlog
+            outcome[at.SALVAGE, i, j] = cell.salvage * (stock + waiting) + 0.0
+            outcome[at.SALES, i, j], outcome[at.SWITCHED, i, j] = sales, switched
+            outcome[at.ON_ORDER, i, j] = waiting
+            outcome[at.ORDER_COST, i, j], outcome[at.LOST_SALE_COST, i, j] = fixed, penalty
+        reward[i] = now.weight * (cash - now.offset)
+        period[i] += 1

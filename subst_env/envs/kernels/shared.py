@@ -1,0 +1,96 @@
+"""What both steps need: the running rows, observations and some quick functions."""
+
+import math
+
+import numpy as np
+
+from subst_env.arrays import Floats, Ints
+from subst_env.compiling import compiled
+from subst_env.envs.kernels.layout import (
+    REFUSED,
+    Observations,
+    Rows,
+    inner,
+)
+
+TINY = 1e-30
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
+
+
+@inner
+def running(period: Ints, length: int, actions: Floats) -> tuple[Rows, int]:
+    """Return the unfinished rows and how many are in their last period, or REFUSED for a NaN."""
+    rows, count, finishing = np.empty(len(period), np.uint64), 0, 0
+    suspect = has_nan(actions.ravel())
+    for i in range(len(period)):
+        if period[i] < length:
+            if suspect and has_nan(actions[i]):
+                return rows, REFUSED
+            rows[count] = i
+            count += 1
+            finishing += period[i] == length - 1
+    return rows[:count], finishing
+
+
+@compiled
+def observe(
+    units: Floats, rows: Rows, state: Floats, period: Ints, observation: Observations
+) -> None:
+    """Write the observations of `rows` over zeros."""
+    width = len(units)
+    horizon = observation.shape[1] - width - 1
+    scaled = np.empty((len(rows), width))
+    for k in range(len(rows)):
+        i = rows[k]
+        for j in range(width):
+            scaled[k, j] = state[i, j] / units[j]
+    flat = scaled.ravel()
+    for k in range(len(flat)):
+        flat[k] = asinh(flat[k])
+    for k in range(len(rows)):
+        i = rows[k]
+        for j in range(width):
+            observation[i, j] = scaled[k, j]
+        if horizon > 0:
+            observation[i, width] = period[i] / horizon
+            if period[i] < horizon:
+                observation[i, np.uint64(width + 1 + period[i])] = 1
+
+
+@inner
+def has_nan(values: Floats) -> bool:
+    found = False
+    for k in range(len(values)):
+        found |= math.isnan(values[k])
+    return found
+
+
+@compiled
+def log(x: float) -> float:
+    """Return ln(x) for a positive, normal x. Unlike libm's, it vectorises in a flat loop.
+
+    With x = 2^e m and m near 1, ln(x) = e ln(2) + 2 atanh((m - 1) / (m + 1)).
+    """
+    bits = np.float64(x).view(np.int64)
+    e = (bits - _ROOT_HALF_BITS) >> 52
+    m = np.int64(bits - (e << 52)).view(np.float64)
+    s, series = (m - 1) / (m + 1), 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * (s * s) + coefficient
+    return np.int32(e) * math.log(2) + s * series
+
+
+@inner
+def asinh(x: float) -> float:
+    """Return asinh(x) to 1e-10 relative, which is ample for float32."""
+    size = abs(x)
+    return math.copysign(log(size + math.sqrt(size * size + 1)), x) if size > 1e-5 else x
+
+
+@inner
+def stretch(action: float, middle: float, slope: float, down: float, up: float) -> float:
+    action = min(max(action, -1.0), 1.0)
+    rising = 0.5 + math.copysign(0.5, action)  # a branch on the sign would often be mispredicted
+    reach, size = rising * up + (1 - rising) * down, abs(action)
+    return middle + slope * action * (reach / (reach * (1 - size) + slope * size + TINY))
