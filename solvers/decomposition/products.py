@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
 from subst_env.solvers.period.maximiser import batches
+from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import cores, run
 from subst_env.solvers.period.maximiser.layout import Payoff, Shortage, new_sums, new_work
 from subst_env.solvers.period.stage import BLURS, PRECISION, Stage, blurred, linear_terms, units_of
@@ -23,29 +24,29 @@ class Maxima:
 
     @property
     def levels(self) -> Floats:
-        return self.results[..., 0]
+        return self.results[..., at.LEVEL]
 
     @property
     def shares(self) -> Floats:
-        return self.results[..., 1]
+        return self.results[..., at.SHARE]
 
     @property
     def value(self) -> Floats:
-        return self.results[..., 2]
+        return self.results[..., at.OWN_VALUE]
 
     @property
     def failures(self) -> int:
-        return int((self.results[..., 3] == 0).sum())
+        return int((self.results[..., at.OWN_CONVERGED] == 0).sum())
 
     @property
     def slope(self) -> Floats:
         """The slope in the share, which is zero unless the share is at a bound."""
-        return self.results[..., 4]
+        return self.results[..., at.OWN_SLOPE]
 
     @property
     def curvature(self) -> Floats:
         """Minus the second derivative in the share, with the level at its best."""
-        return self.results[..., 5]
+        return self.results[..., at.OWN_CURVATURE]
 
 
 def maximise_each(
@@ -78,7 +79,7 @@ def maximise_each(
     )
     _run(stage, payoff, stage.shortage, inputs, found.results)
     if found.failures:
-        rows = np.flatnonzero((found.results[..., 3] == 0).any(0))
+        rows = np.flatnonzero((found.results[..., at.OWN_CONVERGED] == 0).any(0))
         again = [np.ascontiguousarray(array[:, rows]) for array in (inputs, found.results)]
         for blur in BLURS:
             _run(stage, payoff, blurred(stage, blur), *again)

@@ -1,5 +1,6 @@
 """Backward induction on one grid: V_t(x) = max over y >= x and q of G_t(y, q).
 
+That is the paper's equation (9), which is its recursion (8) for V_t(x) = v_t(x) - purchase_t.x.
 V_t is stored as its slope in deep backlog times x, plus a tensor-product cubic spline. In a
 period with no customers V_t also has a kink at zero stock, which is kept out of the spline and
 integrated exactly, as one more holding cost of the period before.
@@ -18,7 +19,7 @@ from subst_env.solvers.accuracy import sample_periods
 from subst_env.solvers.numerics.grid import below_all_demand
 from subst_env.solvers.numerics.quadrature import joint_rule
 from subst_env.solvers.numerics.splines import Axes
-from subst_env.solvers.period.maximiser.layout import Future
+from subst_env.solvers.period.maximiser.layout import COST, Future
 from subst_env.solvers.period.shortage import shortage_of
 from subst_env.solvers.period.stage import PRECISION, Optimum, Stage, no_future
 
@@ -57,7 +58,7 @@ class ValueFunctions:
                     problem.discount * weights, np.zeros(len(weights), np.int64), nodes, *spline
                 )
             shortage, kinks = shortage_of(problem, period, 3 * self.nodes), self.kinks[period + 1]
-            shortage.terms[:, 0] += problem.discount * kinks
+            shortage.terms[:, COST] += problem.discount * kinks
             self._stages[period] = Stage(
                 problem,
                 period,

@@ -10,6 +10,7 @@ from subst_env.model.scales import scales_of
 from subst_env.solvers.numerics.memory import memory_limit
 from subst_env.solvers.numerics.quadrature import joint_rule
 from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.period.maximiser.layout import CUSTOMERS, EXTRA
 
 MAX_PRODUCTS = 4
 _MOST_WORK = 2e9
@@ -26,7 +27,7 @@ def affordable(problem: Problem, axes: Axes, nodes: int) -> bool:
 def work(problem: Problem, axes: Axes, nodes: int) -> float:
     """Estimate the cost of evaluating G once at every grid point of the busiest period."""
     weights, rule = joint_rule(problem, int(problem.market_size.argmax()), nodes)
-    demand = rule[..., 1] * scales_of(problem).share[:, None, None] + rule[..., 2]
+    demand = rule[..., CUSTOMERS] * scales_of(problem).share[:, None, None] + rule[..., EXTRA]
     touched = np.ones(len(weights))
     for knots, own in zip(axes.knots, demand, strict=True):
         high, low = (np.searchsorted(knots, knots[:, None] - d) for d in (own.min(1), own.max(1)))

@@ -11,6 +11,7 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.model.distributions import normal_rule
 from subst_env.model.problem import Problem
+from subst_env.solvers.period.maximiser.layout import CHANCE, CUSTOMERS, EXTRA
 from subst_env.solvers.period.shortage import shocks_in_customers
 
 Rule = tuple[Floats, Floats]
@@ -66,9 +67,9 @@ def _combine(
     sizes = _centred(volume[0][None, :, None], np.ones(1), volume[1]).ravel()
     customers = problem.market_size[period] * (1 + sizes)
     nodes = np.zeros((problem.n_products, len(customers), *shocks.shape[:2], 3))
-    nodes[..., 0] = mass
-    nodes[..., 1] = customers[:, None, None]
-    nodes[..., 1 if problem.proportional else 2] += np.moveaxis(shocks, 2, 0)[:, None]
+    nodes[..., CHANCE] = mass
+    nodes[..., CUSTOMERS] = customers[:, None, None]
+    nodes[..., CUSTOMERS if problem.proportional else EXTRA] += np.moveaxis(shocks, 2, 0)[:, None]
     return np.outer(volume[1], weights).ravel(), nodes.reshape(len(nodes), -1, len(mass), 3)
 
 

@@ -13,7 +13,7 @@ from subst_env.model.distributions import Distribution, Uniform
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_spread
-from subst_env.solvers.period.maximiser.layout import Shortage
+from subst_env.solvers.period.maximiser.layout import CHANCE, CUSTOMERS, Shortage
 
 SMOOTHING = 1e-7
 """Certain demand is given this spread, in periods of demand, so that its kink has a curvature."""
@@ -34,7 +34,7 @@ def shortage_of(problem: Problem, period: int, nodes: int) -> Shortage:
     volume, noise = shocks_in_customers(problem, period)
     scales = scales_of(problem)
     mixture = np.zeros((problem.n_products, 1, 3))
-    mixture[..., 0] = 1
+    mixture[..., CHANCE] = 1
     if problem.proportional or not noise.std.any():
         flat, by_share = np.zeros_like(noise.std), np.hypot(volume.std, noise.std)
         table = _loss_table(volume, noise)
@@ -48,8 +48,10 @@ def shortage_of(problem: Problem, period: int, nodes: int) -> Shortage:
         (customers, volume_weights), (extra, noise_weights) = volume.rule(nodes), noise.rule(nodes)
         weights = np.where(exact_noise[:, None], volume_weights, noise_weights)
         mixture = np.stack([weights, (customers * exact_noise).T, (extra * ~exact_noise).T], -1)
-        mixture[..., 1:] -= (weights[..., None] * mixture[..., 1:]).sum(1, keepdims=True)
-    mixture[..., 1] += problem.market_size[period]
+        mixture[..., CUSTOMERS:] -= (weights[..., None] * mixture[..., CUSTOMERS:]).sum(
+            1, keepdims=True
+        )
+    mixture[..., CUSTOMERS] += problem.market_size[period]
     cost = problem.holding[period] + problem.backlog[period]
     terms = np.stack([cost, np.maximum(flat, SMOOTHING * scales.stock), by_share], 1)
     return Shortage(terms, np.ascontiguousarray(mixture), table)

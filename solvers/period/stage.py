@@ -1,9 +1,10 @@
 """One period's problem: maximise, over order-up-to levels y and feasible shares q,
 
-    G(y, q) = b M (r(q) - c'.q) + (b c' - c).y - H(y, q) + b E V(y - d)
+    G(y, q) = beta M (r(q) - c'.q) + (beta c' - c).y - H(y, q) + beta E V(y - d)
 
-with b the discount, M the market size, c and c' this and next period's unit costs, H the expected
-holding and backlog cost and V the next period's value (the paper's equation 10). G is concave.
+with beta the discount, M the market size, c and c' this and next period's unit costs, H the
+expected holding and backlog cost and V the next period's value: the paper's equations (9) and (10).
+G is concave. `definition.objective` is G in plain NumPy.
 """
 
 import warnings
@@ -20,6 +21,7 @@ from subst_env.model.choice import RevenuePiece
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.period.maximiser import batches
+from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import cores, run
 from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage, new_sums, new_work
 
@@ -52,15 +54,15 @@ class Optimum:
 
     @property
     def value(self) -> Floats:
-        return self.results[:, 0]
+        return self.results[:, at.VALUE]
 
     @property
     def converged(self) -> NDArray[np.bool_]:
-        return self.results[:, 1] > 0
+        return self.results[:, at.CONVERGED] > 0
 
     @property
     def slopes(self) -> Floats:
-        return self.results[:, 2:]
+        return self.results[:, at.SLOPES :]
 
     def __getitem__(self, rows: Any) -> "Optimum":
         return Optimum(self.points[rows], self.results[rows])
@@ -159,7 +161,7 @@ class Stage:
                 converged = best.converged & found.converged
                 better = found.value > best.value
                 best[better] = found[better]
-                best.results[:, 1] = converged
+                best.results[:, at.CONVERGED] = converged
         assert best is not None
         return best
 
@@ -186,7 +188,7 @@ class Stage:
         payoffs = []
         for piece in pieces_of(problem, period):
             linear = linear_terms(problem, period, self.leftover_value)
-            linear[:, 1] += weight * piece.linear
+            linear[:, at.SHARE] += weight * piece.linear
             curved = np.ascontiguousarray(weight * piece.quadratic), weight * piece.entropy
             limits = np.array(piece.rows, order="C"), np.array(piece.limits)
             barrier = bool(curved[1].any())
@@ -202,7 +204,9 @@ class Stage:
         found = [
             self._run(p, self.shortage, lower, upper, start, PRECISION) for p, _ in self._payoffs
         ]
-        found[0].results[:, 0] = np.min([each.value for each in found], 0)  # r is the least piece
+        found[0].results[:, at.VALUE] = np.min(
+            [each.value for each in found], 0
+        )  # r is the least piece
         return found[0]
 
     def _anneal(
@@ -245,5 +249,5 @@ class Stage:
 def blurred(stage: Stage, blur: float) -> Shortage:
     """Return a stage's shortage term with more spread in demand, which rounds off its kinks."""
     terms = stage.shortage.terms.copy()
-    terms[:, 1] += blur * scales_of(stage.problem).stock
+    terms[:, at.SPREAD] += blur * scales_of(stage.problem).stock
     return stage.shortage._replace(terms=terms)

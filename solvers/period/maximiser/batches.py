@@ -1,20 +1,9 @@
 """The kernels that Python calls: many maximisations at a time."""
 
 from subst_env.arrays import Floats
+from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import entry, kernel
-from subst_env.solvers.period.maximiser.layout import (
-    GRADIENT,
-    LOWER,
-    POINT,
-    TILT,
-    UPPER,
-    Future,
-    Ints,
-    Payoff,
-    Shortage,
-    Sums,
-    Work,
-)
+from subst_env.solvers.period.maximiser.layout import Future, Ints, Payoff, Shortage, Sums, Work
 from subst_env.solvers.period.maximiser.newton import maximise
 
 
@@ -55,7 +44,7 @@ def maximise_rows(
             if (
                 other >= 0
                 and at_most(lower[other], lower[row])
-                and results[other, 1]
+                and results[other, at.CONVERGED]
                 and not solved
             ):
                 source, solved = other, at_most(lower[row], points[other])
@@ -65,11 +54,11 @@ def maximise_rows(
             for i in range(size + 2):
                 results[row, i] = results[source, i]
             continue
-        results[row, 0], results[row, 1] = maximise(
+        results[row, at.VALUE], results[row, at.CONVERGED] = maximise(
             payoff, shortage, future, sums, work, points[row], lower[row], upper[row], precision
         )
         for j in range(size):
-            results[row, 2 + j] = work.vectors[GRADIENT, j]
+            results[row, at.SLOPES + j] = work.vectors[at.GRADIENT, j]
 
 
 @entry
@@ -90,8 +79,8 @@ def maximise_products(
     a first guess of (y, q), where a negative q stands for the row before, and gets (y, q, value,
     1 if it converged, slope in q, curvature in q with y at its best).
     """
-    point, lower, upper = work.vectors[POINT], work.vectors[LOWER], work.vectors[UPPER]
-    hessian = work.hessian
+    point, lower, upper = work.vectors[at.POINT], work.vectors[at.LOWER], work.vectors[at.UPPER]
+    hessian, tilt, y, q = work.hessian, work.vectors[at.TILT], at.LEVEL, at.SHARE
     for index in range(len(inputs)):
         j = slice(first + index, first + index + 1)
         own = Payoff(
@@ -114,12 +103,13 @@ def maximise_products(
             future.coefficients[j],
         )
         for row in range(inputs.shape[1]):
-            given, out = inputs[index, row], results[index, row]
-            lower[0], lower[1], upper[0], upper[1] = given[0], given[1], given[2], given[3]
-            work.vectors[TILT, 0] = given[4]
-            if out[1] >= 0:
-                point[0], point[1] = out[0], out[1]
-            out[2], out[3] = maximise(own, short, ahead, sums, work, point, lower, upper, precision)
-            out[0], out[1], out[4] = point[0], point[1], work.vectors[GRADIENT, 1]
-            follows = lower[0] < point[0] < upper[0] and hessian[0, 0] > 0
-            out[5] = hessian[1, 1] - (hessian[0, 1] ** 2 / hessian[0, 0] if follows else 0.0)
+            out = results[index, row]
+            lower[y], lower[q], upper[y], upper[q], tilt[0] = inputs[index, row]
+            if out[q] >= 0:
+                point[y], point[q] = out[y], out[q]
+            found = maximise(own, short, ahead, sums, work, point, lower, upper, precision)
+            out[at.OWN_VALUE], out[at.OWN_CONVERGED] = found
+            out[y], out[q], out[at.OWN_SLOPE] = point[y], point[q], work.vectors[at.GRADIENT, q]
+            follows = lower[y] < point[y] < upper[y] and hessian[y, y] > 0
+            eased = hessian[y, q] ** 2 / hessian[y, y] if follows else 0.0
+            out[at.OWN_CURVATURE] = hessian[q, q] - eased

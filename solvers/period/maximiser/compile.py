@@ -52,8 +52,8 @@ class _Announcer(event.Listener):
 
     def on_start(self, event: Any) -> None:
         if not self.announced:
-            self.announced = True
-            message = "Compiling the solver. This happens once and takes about 20 seconds."
+            _Announcer.announced = True
+            message = "Compiling the solver. This happens once and takes 10 to 20 seconds."
             print(message, file=sys.stderr, flush=True)
 
     def on_end(self, event: Any) -> None:

@@ -15,6 +15,18 @@ from subst_env.arrays import Floats
 
 Ints = NDArray[np.int64]
 
+# Kernels import this module as `at`, and index the short axes of their arrays by these names.
+LEVEL, SHARE, MONEY = range(3)  # Payoff.linear and Payoff.units
+COST, SPREAD, SPREAD_PER_SHARE = range(3)  # Shortage.terms
+CHANCE, CUSTOMERS, EXTRA = range(3)  # nodes: their probability, a and e
+SCORE, LOSS, LOSS_SLOPE = range(3)  # Shortage.table
+START, WIDTH, PLACE = range(3)  # Sums.window
+PLAIN, BY_Y, BY_Q, BY_YY, BY_YQ, BY_QQ = range(6)  # Sums.axes
+VALUE, CONVERGED, SLOPES = range(3)  # the results of maximise_rows
+OWN_VALUE, OWN_CONVERGED, OWN_SLOPE, OWN_CURVATURE = range(2, 6)  # those of maximise_products
+GRADIENT, STEP, TRIAL, TILT, LOW, HIGH, WHITE, DUAL, SHIFT, POINT, LOWER, UPPER = range(12)  # Work
+FREE, ACTIVE, FIRST = range(3)  # Work.indices
+
 
 class Payoff(NamedTuple):
     """linear.(y, q) - q.quadratic.q / 2 - sum_j entropy_j q_j ln(q_j / q0), on rows @ q <= limits.
@@ -76,11 +88,6 @@ class Work(NamedTuple):
     triangle: Floats
     indices: Ints
     skipped: Ints
-
-
-# The rows of Work.vectors and Work.indices.
-GRADIENT, STEP, TRIAL, TILT, LOW, HIGH, WHITE, DUAL, SHIFT, POINT, LOWER, UPPER = range(12)
-FREE, ACTIVE, FIRST = range(3)
 
 
 def new_work(products: int, rows: int) -> Work:

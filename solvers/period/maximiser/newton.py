@@ -1,21 +1,9 @@
 """Maximising G within bounds: constrained Newton steps, with a line search that finds kinks."""
 
 from subst_env.arrays import Floats
+from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import kernel
-from subst_env.solvers.period.maximiser.layout import (
-    FREE,
-    GRADIENT,
-    HIGH,
-    LOW,
-    STEP,
-    TILT,
-    TRIAL,
-    Future,
-    Payoff,
-    Shortage,
-    Sums,
-    Work,
-)
+from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage, Sums, Work
 from subst_env.solvers.period.maximiser.objective import add_future, add_payoff, add_shortage
 from subst_env.solvers.period.maximiser.step import KEPT, newton_step
 
@@ -37,26 +25,28 @@ def prepare_step(
     """List the variables that may move, bound their steps, and give flat ones some curvature."""
     size, count, vectors = len(payoff.entropy), 0, work.vectors
     for i in range(2 * size):
-        slope, is_share = vectors[GRADIENT, i], i >= size
+        slope, is_share = vectors[at.GRADIENT, i], i >= size
         j = i - size if is_share else i
-        vectors[STEP, i] = 0.0
-        vectors[LOW, i], vectors[HIGH, i] = lower[i] - point[i], upper[i] - point[i]
+        vectors[at.STEP, i] = 0.0
+        vectors[at.LOW, i], vectors[at.HIGH, i] = lower[i] - point[i], upper[i] - point[i]
         if is_share and payoff.barrier:
-            vectors[LOW, i] = max(vectors[LOW, i], -(1 - KEPT) * point[i])
+            vectors[at.LOW, i] = max(vectors[at.LOW, i], -(1 - KEPT) * point[i])
             # A tiny share need not fall further, but must be free to: a price floor may demand it.
             if point[i] <= SMALLEST_SHARE and slope < 0:
-                slope = vectors[GRADIENT, i] = 0.0
-        pressed = (vectors[LOW, i] >= 0 and slope <= 0) or (vectors[HIGH, i] <= 0 and slope >= 0)
+                slope = vectors[at.GRADIENT, i] = 0.0
+        pressed = (vectors[at.LOW, i] >= 0 and slope <= 0) or (
+            vectors[at.HIGH, i] <= 0 and slope >= 0
+        )
         if lower[i] >= upper[i] or (pressed and not (is_share and payoff.coupled)):
             continue
-        unit, money = payoff.units[j, 1 if is_share else 0], payoff.units[j, 2]
+        unit, money = payoff.units[j, at.SHARE if is_share else at.LEVEL], payoff.units[j, at.MONEY]
         bend = max(abs(work.hessian[i, i]), 1e-10 * money / unit**2)
         if is_share:  # G can be flat along a line of (y, q) though it is curved in each alone
-            by_level = abs(vectors[GRADIENT, j]) * payoff.units[j, 0]
+            by_level = abs(vectors[at.GRADIENT, j]) * payoff.units[j, at.LEVEL]
             work.hessian[i, i] = bend + 1e-4 * (abs(slope) * unit + by_level) / unit**2
         else:
             work.hessian[i, i] = max(bend, abs(slope) / (unit * radius))
-        work.indices[FREE, count] = i
+        work.indices[at.FREE, count] = i
         count += 1
     return count
 
@@ -64,12 +54,12 @@ def prepare_step(
 @kernel
 def residual(payoff: Payoff, work: Work, count: int) -> float:
     """Return the largest slope that the step would remove, in money per natural unit."""
-    size, largest, free = len(payoff.entropy), 0.0, work.indices[FREE]
+    size, largest, free = len(payoff.entropy), 0.0, work.indices[at.FREE]
     for a in range(count):
         i, change = free[a], 0.0
         for b in range(count):
-            change += work.hessian[i, free[b]] * work.vectors[STEP, free[b]]
-        unit = payoff.units[i - size, 1] if i >= size else payoff.units[i, 0]
+            change += work.hessian[i, free[b]] * work.vectors[at.STEP, free[b]]
+        unit = payoff.units[i - size, at.SHARE] if i >= size else payoff.units[i, at.LEVEL]
         largest = max(largest, abs(change) * unit)
     return largest
 
@@ -84,18 +74,21 @@ def growing(payoff: Payoff, point: Floats, step: Floats) -> bool:
 
 
 @kernel
-def between(low: tuple[float, float, float], high: tuple[float, float, float], tries: int) -> float:
+def between(
+    low: tuple[float, float, float], high: tuple[float, float, float], halve: bool
+) -> float:
     """Guess the maximiser on a line, from (length, value, slope) on either side of it.
 
     The tangents cross at a kink; if they cross near the middle, the function is more like a
     parabola, and the secant of the slopes is better.
     """
-    width, fraction = high[0] - low[0], 0.5
-    if tries % 4 != 3 and high[2] < 0 < low[2]:
-        fraction = ((high[1] - low[1]) / width - high[2]) / (low[2] - high[2])
+    (near, near_value, rise), (far, far_value, fall) = low, high
+    width, fraction = far - near, 0.5
+    if not halve and fall < 0 < rise:
+        fraction = ((far_value - near_value) / width - fall) / (rise - fall)
         if not 0 < fraction < 1 or abs(fraction - 0.5) < 0.1:
-            fraction = low[2] / (low[2] - high[2])
-    return low[0] + width * fraction
+            fraction = rise / (rise - fall)
+    return near + width * fraction
 
 
 @kernel
@@ -116,9 +109,9 @@ def maximise(
     the gain left is below its square. The gradient and Hessian there stay in `work`.
     """
     variables, money = len(point), 0.0
-    gradient, step, trial = work.vectors[GRADIENT], work.vectors[STEP], work.vectors[TRIAL]
+    gradient, step, trial = work.vectors[at.GRADIENT], work.vectors[at.STEP], work.vectors[at.TRIAL]
     for j in range(len(payoff.units)):
-        money += payoff.units[j, 2]
+        money += payoff.units[j, at.MONEY]
     for i in range(variables):
         step[i] = 0.0
     value, slope, radius, length, steps, tries = -1e300, 0.0, 2.0, 1.0, 0, 0
@@ -126,7 +119,7 @@ def maximise(
     while True:
         for i in range(variables):
             trial[i] = moved(point[i], length * step[i], lower[i], upper[i])
-        found = add_payoff(payoff, trial, work.vectors[TILT], gradient, work.hessian)
+        found = add_payoff(payoff, trial, work.vectors[at.TILT], gradient, work.hessian)
         found += add_shortage(shortage, trial, gradient, work.hessian)
         found += add_future(future, sums, trial, gradient, work.hessian)
         rise = 0.0
@@ -139,7 +132,7 @@ def maximise(
                 low = (length, found, rise)
             else:
                 high = (length, found, rise)
-            length, tries = between(low, high, tries), tries + 1
+            length, tries = between(low, high, tries % 4 == 3), tries + 1
             continue
 
         if tries == 0 and rise > 0.5 * slope:
@@ -166,8 +159,8 @@ def maximise(
 @kernel
 def finish(work: Work, point: Floats, lower: Floats, upper: Floats) -> None:
     """Take the last, tiny step without evaluating G again."""
-    step = work.vectors[STEP]
+    step = work.vectors[at.STEP]
     for i in range(len(point)):
         point[i] = moved(point[i], step[i], lower[i], upper[i])
         for k in range(len(point)):
-            work.vectors[GRADIENT, i] -= work.hessian[i, k] * step[k]
+            work.vectors[at.GRADIENT, i] -= work.hessian[i, k] * step[k]

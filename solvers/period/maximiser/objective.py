@@ -3,6 +3,7 @@
 import math
 
 from subst_env.arrays import Floats
+from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import kernel
 from subst_env.solvers.period.maximiser.layout import Future, Ints, Payoff, Shortage, Sums
 
@@ -22,9 +23,9 @@ def add_payoff(
         for k in range(size):
             pull += payoff.quadratic[j, k] * point[size + k]
             hessian[size + j, size + k] = payoff.quadratic[j, k]
-        slope = payoff.linear[j, 1] + tilt[j]
-        value += payoff.linear[j, 0] * point[j] + (slope - pull / 2) * share
-        gradient[j], gradient[size + j] = payoff.linear[j, 0], slope - pull
+        slope = payoff.linear[j, at.SHARE] + tilt[j]
+        value += payoff.linear[j, at.LEVEL] * point[j] + (slope - pull / 2) * share
+        gradient[j], gradient[size + j] = payoff.linear[j, at.LEVEL], slope - pull
         outside -= share
         weighted += payoff.entropy[j] * share
     if not payoff.barrier:
@@ -58,17 +59,18 @@ def knots_below(knots: Floats, x: float) -> int:
 @kernel
 def loss(table: Floats, z: float) -> tuple[float, float, float]:
     """Return E(Z - z)^+ and its first two derivatives, by cubic Hermite interpolation."""
-    i = knots_below(table[0], z) - 1
+    scores, losses, slopes = table[at.SCORE], table[at.LOSS], table[at.LOSS_SLOPE]
+    i = knots_below(scores, z) - 1
     if i < 0:
-        return table[1, 0] + table[0, 0] - z, -1.0, 0.0
-    if i == table.shape[1] - 1:
-        return table[1, i], 0.0, 0.0
-    width = table[0, i + 1] - table[0, i]
-    u, chord = (z - table[0, i]) / width, (table[1, i + 1] - table[1, i]) / width
-    left, right = table[2, i], table[2, i + 1]
+        return losses[0] + scores[0] - z, -1.0, 0.0
+    if i == len(scores) - 1:
+        return losses[i], 0.0, 0.0
+    width = scores[i + 1] - scores[i]
+    u, chord = (z - scores[i]) / width, (losses[i + 1] - losses[i]) / width
+    left, right = slopes[i], slopes[i + 1]
     second, third = 3 * chord - 2 * left - right, left + right - 2 * chord
     return (
-        table[1, i] + width * u * (left + u * (second + u * third)),
+        losses[i] + width * u * (left + u * (second + u * third)),
         left + u * (2 * second + 3 * u * third),
         max(2 * second + 6 * u * third, 0.0) / width,
     )
@@ -80,11 +82,14 @@ def add_shortage(shortage: Shortage, point: Floats, gradient: Floats, hessian: F
     size, value = len(shortage.terms), 0.0
     for j in range(size):
         q = size + j
-        cost, by_share = shortage.terms[j, 0], shortage.terms[j, 2]
-        spread = shortage.terms[j, 1] + by_share * point[q]
+        cost, by_share = shortage.terms[j, at.COST], shortage.terms[j, at.SPREAD_PER_SHARE]
+        spread = shortage.terms[j, at.SPREAD] + by_share * point[q]
         for k in range(shortage.nodes.shape[1]):
-            weight, customers = cost * shortage.nodes[j, k, 0], shortage.nodes[j, k, 1]
-            z = (point[j] - customers * point[q] - shortage.nodes[j, k, 2]) / spread
+            weight, customers = (
+                cost * shortage.nodes[j, k, at.CHANCE],
+                shortage.nodes[j, k, at.CUSTOMERS],
+            )
+            z = (point[j] - customers * point[q] - shortage.nodes[j, k, at.EXTRA]) / spread
             level, slope, density = loss(shortage.table[j], z)
             along, bend = customers + by_share * z, weight * density / spread
             value -= weight * spread * level
@@ -108,26 +113,27 @@ def average_basis(
     last = len(knots)
     low, high = last, 0
     for k in range(len(nodes)):
-        cell = knots_below(knots, y - q * nodes[k, 1] - nodes[k, 2])
+        cell = knots_below(knots, y - q * nodes[k, at.CUSTOMERS] - nodes[k, at.EXTRA])
         cells[k] = cell
         low, high = min(low, cell), max(high, cell)
     first = min(max(low - 1, 0), last - 2)
     width = min(max(high - 1, 0), last - 2) - first + 4
     for i in range(width):
-        out[0, i] = out[1, i] = out[2, i] = out[3, i] = out[4, i] = out[5, i] = 0.0
+        for kind in range(6):
+            out[kind, i] = 0.0
     for k in range(len(nodes)):
-        cell, weight, a = cells[k], nodes[k, 0], nodes[k, 1]
-        u = y - q * a - nodes[k, 2] - knots[max(cell - 1, 0)]
+        cell, weight, a = cells[k], nodes[k, at.CHANCE], nodes[k, at.CUSTOMERS]
+        u = y - q * a - nodes[k, at.EXTRA] - knots[max(cell - 1, 0)]
         cubics, offset = basis[cell], min(max(cell - 1, 0), last - 2) - first
         for b in range(4):
             c1, c2, c3, i = cubics[b, 1], cubics[b, 2], cubics[b, 3] * u, offset + b
             slope, bend = weight * (c1 + u * (2 * c2 + 3 * c3)), weight * (2 * c2 + 6 * c3)
-            out[0, i] += weight * (cubics[b, 0] + u * (c1 + u * (c2 + c3)))
-            out[1, i] += slope
-            out[2, i] -= a * slope
-            out[3, i] += bend
-            out[4, i] -= a * bend
-            out[5, i] += a * a * bend
+            out[at.PLAIN, i] += weight * (cubics[b, 0] + u * (c1 + u * (c2 + c3)))
+            out[at.BY_Y, i] += slope
+            out[at.BY_Q, i] -= a * slope
+            out[at.BY_YY, i] += bend
+            out[at.BY_YQ, i] -= a * bend
+            out[at.BY_QQ, i] += a * a * bend
     return first, width
 
 
@@ -139,27 +145,28 @@ def sum_last_axis(
     size = window.shape[1]
     rows, start = 1, 0
     for j in range(size):
-        start = start * length + window[0, j]
-        window[2, j] = 0
-        rows *= window[1, j] if j < size - 1 else 1
-    width = window[1, size - 1]
+        start = start * length + window[at.START, j]
+        window[at.PLACE, j] = 0
+        rows *= window[at.WIDTH, j] if j < size - 1 else 1
+    width = window[at.WIDTH, size - 1]
     for row in range(rows):
         line = coefficients[start : start + width]
         s0 = s1 = s2 = s3 = s4 = s5 = 0.0
         for i in range(len(line)):
             c = line[i]
-            s0, s1, s2 = s0 + c * axis[0, i], s1 + c * axis[1, i], s2 + c * axis[2, i]
-            s3, s4, s5 = s3 + c * axis[3, i], s4 + c * axis[4, i], s5 + c * axis[5, i]
+            s0, s1 = s0 + c * axis[at.PLAIN, i], s1 + c * axis[at.BY_Y, i]
+            s2, s3 = s2 + c * axis[at.BY_Q, i], s3 + c * axis[at.BY_YY, i]
+            s4, s5 = s4 + c * axis[at.BY_YQ, i], s5 + c * axis[at.BY_QQ, i]
         out[row], out[rows + row], out[2 * rows + row] = s0, s1, s2
         out[3 * rows + row], out[4 * rows + row], out[5 * rows + row] = s3, s4, s5
         stride = length
         for j in range(size - 2, -1, -1):  # advance to the next row, like an odometer
-            window[2, j] += 1
+            window[at.PLACE, j] += 1
             start += stride
-            if window[2, j] < window[1, j]:
+            if window[at.PLACE, j] < window[at.WIDTH, j]:
                 break
-            window[2, j] = 0
-            start -= stride * window[1, j]
+            window[at.PLACE, j] = 0
+            start -= stride * window[at.WIDTH, j]
             stride *= length
     return rows
 
@@ -168,7 +175,8 @@ def sum_last_axis(
 def sum_axis(source: Floats, plan: Ints, rows: int, width: int, axis: Floats, out: Floats) -> None:
     """Sum partial results of shape (rows, width) over their last axis, as the plan says."""
     for p in range(len(plan)):
-        start, weights = plan[p, 0] * rows * width, axis[plan[p, 1]]
+        earlier, kind = plan[p, 0], plan[p, 1]
+        start, weights = earlier * rows * width, axis[kind]
         for row in range(rows):
             line, result = source[start + row * width :], 0.0
             for i in range(width):
@@ -186,8 +194,8 @@ def add_own_futures(future: Future, point: Floats, gradient: Floats, hessian: Fl
         for m in range(len(future.weights)):
             nodes, line = future.nodes[j, m], future.coefficients[j, future.which[m]]
             for k in range(len(nodes)):
-                weight, a = future.weights[m] * nodes[k, 0], nodes[k, 1]
-                x = point[j] - a * point[q] - nodes[k, 2]
+                weight, a = future.weights[m] * nodes[k, at.CHANCE], nodes[k, at.CUSTOMERS]
+                x = point[j] - a * point[q] - nodes[k, at.EXTRA]
                 cell = knots_below(knots, x)
                 cubics, first = future.basis[j, cell], min(max(cell - 1, 0), len(knots) - 2)
                 u, c0, c1, c2, c3 = x - knots[max(cell - 1, 0)], 0.0, 0.0, 0.0, 0.0
@@ -219,7 +227,7 @@ def add_future(
     window, partial = sums.window, sums.partial
     for m in range(len(future.weights)):
         for j in range(size):
-            window[0, j], window[1, j] = average_basis(
+            window[at.START, j], window[at.WIDTH, j] = average_basis(
                 future.knots[j],
                 future.basis[j],
                 future.nodes[j, m],
@@ -232,10 +240,15 @@ def add_future(
         rows = sum_last_axis(block, length, window, sums.axes[size - 1], partial[0])
         for level in range(1, size):
             j = size - 1 - level
-            rows //= window[1, j]
+            rows //= window[at.WIDTH, j]
             plan = sums.plan[level, : (2 * level + 3) * (level + 2)]
             sum_axis(
-                partial[1 - level % 2], plan, rows, window[1, j], sums.axes[j], partial[level % 2]
+                partial[1 - level % 2],
+                plan,
+                rows,
+                window[at.WIDTH, j],
+                sums.axes[j],
+                partial[level % 2],
             )
         for p in range(len(sums.pairs)):
             a, b = sums.pairs[p, 0], sums.pairs[p, 1]

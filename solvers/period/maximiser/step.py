@@ -7,23 +7,12 @@ fixed price. Constraints are numbered: lower bounds, upper bounds, rows, then th
 
 import math
 
+import numpy as np
+
 from subst_env.arrays import Floats
+from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import kernel
-from subst_env.solvers.period.maximiser.layout import (
-    ACTIVE,
-    DUAL,
-    FIRST,
-    FREE,
-    GRADIENT,
-    HIGH,
-    LOW,
-    SHIFT,
-    STEP,
-    WHITE,
-    Ints,
-    Payoff,
-    Work,
-)
+from subst_env.solvers.period.maximiser.layout import Ints, Payoff, Work
 
 KEPT = 0.1
 """A share that must stay positive keeps at least this fraction of itself in one step."""
@@ -78,14 +67,14 @@ def most_violated(
     payoff: Payoff, point: Floats, vectors: Floats, skipped: Ints
 ) -> tuple[int, float]:
     """Return the constraint that the step breaks most (-1 if none), and by how much."""
-    size, step = len(payoff.entropy), vectors[STEP]
+    size, step = len(payoff.entropy), vectors[at.STEP]
     worst, amount, score = -1, 0.0, 1e-13
     for index in range(4 * size + len(payoff.limits) + (payoff.coupled and payoff.barrier)):
         if skipped[index]:
             continue
         if index < 4 * size:
             i = index if index < 2 * size else index - 2 * size
-            excess = vectors[LOW, i] - step[i] if index == i else step[i] - vectors[HIGH, i]
+            excess = vectors[at.LOW, i] - step[i] if index == i else step[i] - vectors[at.HIGH, i]
             scale = abs(point[i]) + abs(step[i]) + 1e-300
         else:
             row, moved, used, scale = index - 4 * size, 0.0, 0.0, 1e-300
@@ -153,8 +142,8 @@ def enforce(work: Work, count: int, active: int, index: int, excess: float) -> i
 
     Return the new number of active constraints.
     """
-    white, dual, shift = work.vectors[WHITE], work.vectors[DUAL], work.vectors[SHIFT]
-    members, force = work.indices[ACTIVE], 0.0
+    white, dual, shift = work.vectors[at.WHITE], work.vectors[at.DUAL], work.vectors[at.SHIFT]
+    members, force = work.indices[at.ACTIVE], 0.0
     while True:
         length = orthogonalise(work, count, active)
         full = excess / length if length > 0 else math.inf
@@ -190,18 +179,18 @@ def enforce(work: Work, count: int, active: int, index: int, excess: float) -> i
 @kernel
 def newton_step(payoff: Payoff, work: Work, point: Floats, count: int) -> bool:
     """Write the step for the first `count` free variables; return whether that succeeded."""
-    free, step, white = work.indices[FREE, :count], work.vectors[STEP], work.vectors[WHITE]
+    free, step, white = work.indices[at.FREE, :count], work.vectors[at.STEP], work.vectors[at.WHITE]
     inflation = 0.0
-    while not factorise(work.hessian, free, work.indices[FIRST], work.factor, inflation):
+    while not factorise(work.hessian, free, work.indices[at.FIRST], work.factor, inflation):
         inflation = max(10 * inflation, 1e-12)  # a spline is not quite concave everywhere
         if inflation > 1e12:
             return False
     for a in range(count):
-        white[a] = work.vectors[GRADIENT, free[a]]
+        white[a] = work.vectors[at.GRADIENT, free[a]]
     whiten(work.factor, count, white)
     for index in range(len(work.skipped)):
         work.skipped[index] = 0
-    active = 0
+    active = np.int64(0)  # numba would compile `enforce` once more for a literal 0
     for _ in range(4 * len(work.skipped)):
         write_step(work.factor, free, white, step)
         index, excess = most_violated(payoff, point, work.vectors, work.skipped)
