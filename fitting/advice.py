@@ -21,8 +21,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError, whole_number
-from subst_env.fitting.stock import Stock, read_stock
-from subst_env.fitting.text import aligned, amount
+from subst_env.fitting.reading.stock import Stock, read_stock
+from subst_env.fitting.report.text import aligned, amount
 from subst_env.io.files import PathLike, spreadsheet_text, write_text
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.decision import checked_inventory

@@ -38,6 +38,9 @@ MODULES = {
     "agents.smoothing": "model.expectation",
     **_room("benchmark", "benchmark.running", "jobs processes cluster store runner work"),
     **_room("benchmark", "benchmark.report", "page tables figures summary results policy_map"),
+    **_room("fitting", "fitting.reading", "amounts columns periods stock tables"),
+    **_room("fitting", "fitting.estimation", "assumptions correlation noise shares uncertainty"),
+    **_room("fitting", "fitting.report", "plot summary text"),
 }
 NAMES = {
     "economics.Outcome": "model.economics.Ledger",
@@ -46,6 +49,9 @@ NAMES = {
     "envs.simulator.Simulator": "envs.batch.Batch",
     "envs.trace.Trace": "envs.display.history.History",
     "benchmark.report.write_report": "benchmark.report.writing.write_report",
+    "fitting.estimation.fit": "fitting.pipeline.fit",
+    "fitting.result.HeldOut": "fitting.estimation.findings.HeldOut",
+    "fitting.tables.Table": "fitting.reading.tables.Sheet",
 }
 _ROOT = "subst_env."
 

@@ -85,7 +85,7 @@ def fit(
         refuse_same(out, sales)
         plot = plot or (None if no_plot else out.with_suffix(".png"))
     if plot:
-        from subst_env.fitting.plot import check_picture_path
+        from subst_env.fitting.report.plot import check_picture_path
 
         check_picture_path(plot)
         refuse_existing(plot, overwrite)

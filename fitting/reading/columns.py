@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from subst_env.errors import InputError, did_you_mean, one_of
-from subst_env.fitting.tables import Column, Table, header_key, name_key
+from subst_env.fitting.reading.tables import Column, Sheet, header_key, name_key
 
 # Before the bar are the usual names. Those after it count only when none of these is there.
 _NAMES = {
@@ -37,7 +37,7 @@ def header_score(row: list[str], chosen: Mapping[str, str]) -> int:
     )
 
 
-def find_columns(table: Table, chosen: Mapping[str, str], skip: set[str]) -> dict[str, Column]:
+def find_columns(table: Sheet, chosen: Mapping[str, str], skip: set[str]) -> dict[str, Column]:
     """Return the column of each role. `chosen` maps roles to headers, and `skip` lists roles."""
     found = {one_of("columns", role, ROLES): _named(table, role, chosen[role]) for role in chosen}
     for role in ROLES:
@@ -53,7 +53,7 @@ def find_columns(table: Table, chosen: Mapping[str, str], skip: set[str]) -> dic
     return {role: found[role] for role in ROLES if role in found}
 
 
-def _named(table: Table, role: str, name: str) -> Column:
+def _named(table: Sheet, role: str, name: str) -> Column:
     for key in (name_key, header_key):
         matches = [column for column in table.columns if key(column.header) == key(name)]
         if len(matches) > 1:

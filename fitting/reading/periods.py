@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subst_env.errors import one_of
-from subst_env.fitting.tables import Column, tidy
+from subst_env.fitting.reading.tables import Column, tidy
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTH_NAMES = "jan|feb fév|mar mär|apr avr|may mai|jun|jul|aug|sep|oct okt|nov|dec dez déc"

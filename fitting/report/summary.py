@@ -4,9 +4,9 @@ import textwrap
 
 import numpy as np
 
-from subst_env.fitting.result import CAVEAT, Fit
-from subst_env.fitting.text import aligned, amount
-from subst_env.fitting.uncertainty import Coefficient
+from subst_env.fitting.estimation.findings import CAVEAT, Findings
+from subst_env.fitting.estimation.uncertainty import Coefficient
+from subst_env.fitting.report.text import aligned, amount
 
 _SHOWN = {
     "prices.min": "min price",
@@ -22,7 +22,7 @@ _SHOWN = {
 }
 
 
-def summary(fit: Fit) -> str:
+def summary(fit: Findings) -> str:
     """Return what was read, estimated and assumed, and what to beware of."""
     held_out = fit.held_out or "The earlier periods allow no fit of their own, so none is held out."
     parts = [
@@ -37,7 +37,7 @@ def summary(fit: Fit) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _read(fit: Fit) -> str:
+def _read(fit: Findings) -> str:
     sales = fit.sales
     columns = (
         role if header.casefold() == role else f"{header!r} as {role}"
@@ -51,7 +51,7 @@ def _read(fit: Fit) -> str:
     return "\n".join([_wrapped(text), *(f"  {line}" for line in fit.counted())])
 
 
-def _estimates(fit: Fit) -> str:
+def _estimates(fit: Findings) -> str:
     (name, level), (_, slope) = fit.coefficients.items()
     products = fit.sales.products
     columns = {"product": list(products), name: _each(level)}
@@ -67,7 +67,7 @@ def _estimates(fit: Fit) -> str:
     return f"{formula} (standard errors in brackets):\n{aligned(columns)}"
 
 
-def _noise(fit: Fit) -> str:
+def _noise(fit: Findings) -> str:
     noise = fit.noise
     form = "proportional" if noise.proportional else "additive"
     kept = f"a {noise.volume.name} volume shock" if noise.volume else "no volume shock"
@@ -85,7 +85,7 @@ def _noise(fit: Fit) -> str:
     return "\n".join(lines)
 
 
-def _settings(fit: Fit) -> str:
+def _settings(fit: Findings) -> str:
     columns, lines = {"product": list(fit.sales.products)}, []
     for key, name in _SHOWN.items():
         setting = fit.settings[key]

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from subst_env import InputError
-from subst_env.fitting import read_sales, tables
+from subst_env.fitting import read_sales
+from subst_env.fitting.reading import tables
 
 PRICES = [[1250.5, 4.25], [999.0, 4.5], [1100.25, 3.75]]
 UNITS = [[1200, 30], [2500, 28], [1800, 41]]

@@ -13,7 +13,7 @@ import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.fitting.tables import Column, tidy
+from subst_env.fitting.reading.tables import Column, tidy
 from subst_env.io.fields import LARGEST
 from subst_env.io.numerals import AMBIGUOUS, CURRENCY, Numeral, parse_numeral
 

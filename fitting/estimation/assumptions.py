@@ -38,6 +38,18 @@ def rounded(values: ArrayLike, digits: int = 6) -> Any:
     return np.reshape(flat, array.shape).tolist()
 
 
+def nested(values: dict[str, Any]) -> dict[str, Any]:
+    """Turn dotted keys into nested dicts."""
+    top: dict[str, Any] = {}
+    for key, value in values.items():
+        *tables, name = key.split(".")
+        table = top
+        for part in tables:
+            table = table.setdefault(part, {})
+        table[name] = value
+    return top
+
+
 def settings_for(sales: Sales, given: dict[str, Any]) -> dict[str, Setting]:
     """Return settings by dotted key. `given` has the options by name, with None for not given."""
 

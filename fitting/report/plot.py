@@ -10,8 +10,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
+from subst_env.fitting.report.text import amount
 from subst_env.fitting.sales import Sales
-from subst_env.fitting.text import amount
 from subst_env.io.files import PathLike, atomic_path, plot_text
 
 SUFFIXES = (".png", ".svg", ".pdf")

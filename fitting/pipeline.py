@@ -9,19 +9,20 @@ from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError, ProblemError, one_of
-from subst_env.fitting.assumptions import Setting, rounded, settings_for
-from subst_env.fitting.correlation import CORRELATIONS
-from subst_env.fitting.noise import Noise, fit_noise
-from subst_env.fitting.result import Fit, HeldOut, nested
-from subst_env.fitting.sales import Sales, read_sales
-from subst_env.fitting.shares import (
+from subst_env.fitting.estimation.assumptions import Setting, nested, rounded, settings_for
+from subst_env.fitting.estimation.correlation import CORRELATIONS
+from subst_env.fitting.estimation.findings import HeldOut
+from subst_env.fitting.estimation.noise import Noise, fit_noise
+from subst_env.fitting.estimation.shares import (
     ShareModel,
     check_identified,
     fit_linear,
     fit_logit,
     fit_logit_mean,
 )
-from subst_env.fitting.uncertainty import mean_of
+from subst_env.fitting.estimation.uncertainty import mean_of
+from subst_env.fitting.result import Fit
+from subst_env.fitting.sales import Sales, read_sales
 from subst_env.io.files import PathLike
 from subst_env.model.distributions import Distribution
 from subst_env.model.problem import Problem

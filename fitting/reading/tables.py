@@ -60,7 +60,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Sheet:
     """The rows from the best-scoring one down, as text or as a spreadsheet's own values."""
 
     source: str
@@ -115,7 +115,7 @@ def read_table(
     score: HeaderScore,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> Table:
+) -> Sheet:
     """Read a file of any supported kind, which its contents decide, or a data frame."""
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index() if any(source.index.names) else source
@@ -137,7 +137,7 @@ def _best_row(rows: Iterable[Sequence[Any]], score: HeaderScore) -> tuple[int, i
     return *marks[best], best
 
 
-def _read_text(source: str, text: str, score: HeaderScore) -> Table:
+def _read_text(source: str, text: str, score: HeaderScore) -> Sheet:
     if "\0" in text:
         raise InputError(f"{source} is not a table. Save it as CSV, TSV or xlsx.")
     _check_size(source, text.count("\n"), 0)
@@ -188,7 +188,7 @@ def _split(source: str, body: str, delimiter: str, width: int, first: int) -> ND
         raise InputError(f'{source} has a quote (") that is never closed. Close it.') from None
 
 
-def _read_workbook(source: str, data: bytes, score: HeaderScore, sheet: str | None) -> Table:
+def _read_workbook(source: str, data: bytes, score: HeaderScore, sheet: str | None) -> Sheet:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -238,11 +238,11 @@ def _check_size(source: str, rows: int, columns: int) -> None:
         )
 
 
-def _table(source: str, grid: NDArray[Any], first: int, decimal: str | None) -> Table:
+def _table(source: str, grid: NDArray[Any], first: int, decimal: str | None) -> Sheet:
     _check_size(source, *grid.shape)
     rows = np.arange(len(grid)) + first + 1
     columns = []
     for values in grid.T:
         codes, cells = pd.factorize(values, use_na_sentinel=False)
         columns.append(Column(source, tidy(values[0]), cells.tolist(), codes, rows))
-    return Table(source, columns, first, decimal)
+    return Sheet(source, columns, first, decimal)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.fitting.amounts import has_currency, read_amounts
-from subst_env.fitting.tables import (
+from subst_env.fitting.reading.amounts import has_currency, read_amounts
+from subst_env.fitting.reading.tables import (
     Column,
-    Table,
+    Sheet,
     header_key,
     is_blank,
     is_total,
@@ -79,7 +79,7 @@ def _score(row: list[str], keys: set[str]) -> int:
     return int(sum(map(bool, row)) > 1 and not keys.isdisjoint(map(name_key, row)))
 
 
-def _columns(table: Table, keys: set[str]) -> tuple[Column, Column]:
+def _columns(table: Sheet, keys: set[str]) -> tuple[Column, Column]:
     """Return the column that names most of the products, and the column of stock."""
     filled = [column for column in table.columns if not all(map(is_blank, column.cells))]
     if len(filled) < 2:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.fitting.correlation import Correlation, fit_correlation, mean_pair_product
-from subst_env.fitting.uncertainty import Coefficient, mean_of, root_of
+from subst_env.fitting.estimation.correlation import Correlation, fit_correlation, mean_pair_product
+from subst_env.fitting.estimation.uncertainty import Coefficient, mean_of, root_of
 from subst_env.model.distributions import DISTRIBUTIONS, Distribution
 
 NEGATIVE_CHANCE = 1e-3

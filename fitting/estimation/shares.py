@@ -15,8 +15,8 @@ from scipy import special
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
+from subst_env.fitting.estimation.uncertainty import Coefficient, standard_error
 from subst_env.fitting.sales import Sales
-from subst_env.fitting.uncertainty import Coefficient, standard_error
 
 MIN_PERIODS = 8
 MAX_LINEAR_PRODUCTS = 50

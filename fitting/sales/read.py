@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError, did_you_mean
-from subst_env.fitting.amounts import has_currency, read_amounts
-from subst_env.fitting.columns import find_columns, header_score
-from subst_env.fitting.periods import rank_periods
-from subst_env.fitting.tables import (
+from subst_env.fitting.reading.amounts import has_currency, read_amounts
+from subst_env.fitting.reading.columns import find_columns, header_score
+from subst_env.fitting.reading.periods import rank_periods
+from subst_env.fitting.reading.tables import (
     Column,
     Mask,
-    Table,
+    Sheet,
     ends_in_total,
     header_key,
     is_blank,
@@ -154,7 +154,7 @@ def read_sales(
     return _finish(Sales(names, labels, prices, units, customers, costs, headers, {}), counts)
 
 
-def _data_rows(table: Table, found: dict[str, Column], counts: Counter[str]) -> Mask:
+def _data_rows(table: Sheet, found: dict[str, Column], counts: Counter[str]) -> Mask:
     """Mark the rows that hold sales, refusing sales that belong to no period or product."""
     period, product = found["period"], found["product"]
     no_period, no_product = period.where(is_blank), product.where(is_blank)
@@ -227,7 +227,7 @@ def _chosen(wanted: str | Sequence[str], spelling: dict[str, str]) -> list[str]:
 
 
 def _periods(
-    table: Table, column: Column, keep: Mask, date_order: str | None
+    table: Sheet, column: Column, keep: Mask, date_order: str | None
 ) -> tuple[Index, tuple[str, ...]]:
     """Return each row's period and the periods' labels. Week numbers restart with a year column."""
     years = [c[keep] for c in table.columns if header_key(c.header) == "year" and c is not column]

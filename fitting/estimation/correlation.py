@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from subst_env.arrays import Floats
-from subst_env.fitting.uncertainty import Coefficient, mean_of
+from subst_env.fitting.estimation.uncertainty import Coefficient, mean_of
 
 CORRELATIONS = ("auto", "none", "full")
 _MAX_FULL_PRODUCTS = 4

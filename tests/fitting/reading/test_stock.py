@@ -1,7 +1,7 @@
 import pytest
 
 from subst_env import InputError
-from subst_env.fitting.stock import read_stock
+from subst_env.fitting.reading.stock import read_stock
 
 PRODUCTS = ("Café", "12", "tea")
 

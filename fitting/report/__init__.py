@@ -1,0 +1,1 @@
+"""A fit as text, as a picture and as a commented problem file."""
