@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from subst_env.agents.agent import Agent, load_agent
+    from subst_env.agents.callback import GapCallback
     from subst_env.agents.learners.settings import AGENTS
     from subst_env.agents.records import run_record, write_results
     from subst_env.agents.simulator import Rollout, Simulator
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AGENTS",
     "Agent",
+    "GapCallback",
     "Rollout",
     "Simulator",
     "SubstVecEnv",
@@ -29,6 +31,7 @@ __all__ = [
 _MODULES = {
     "AGENTS": "learners.settings",
     "Agent": "agent",
+    "GapCallback": "callback",
     "Rollout": "simulator",
     "Simulator": "simulator",
     "SubstVecEnv": "vec_env",

@@ -12,6 +12,7 @@ from subst_env.model.problem import Problem
 
 RESULTS_FORMAT = 1
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
+_BY_EPISODE = ("episode_regrets", "episode_returns")
 _TRAINING_FACTS = ("seed", "steps", "seconds", "settings", "curve")
 
 
@@ -30,23 +31,35 @@ def run_record(problem: Problem, policy: Any, result: Any, name: str = "") -> di
     """Return one JSON-able entry of results.json, for a policy and what `evaluate` said of it.
 
     "seed", "steps", "seconds", "settings" and "curve" describe training, and are None for a policy
-    that `train` did not make.
+    that `train` did not make. The figures of single episodes are left to the `Evaluation`.
+
+    Args:
+        problem: The problem that was scored on.
+        policy: The policy that was scored.
+        result: What `evaluate` returned.
+        name: What to call the policy, in place of its own name.
     """
-    is_trained = hasattr(policy, "curve")
+    is_trained = all(hasattr(policy, key) for key in _TRAINING_FACTS)
     record = {
         "problem": problem.name,
-        "policy": name or policy.name,
+        "policy": name or getattr(policy, "name", type(policy).__name__),
         **{key: getattr(policy, key) if is_trained else None for key in _TRAINING_FACTS},
         "fingerprint": problem.fingerprint,
         "versions": library_versions(),
     }
-    scores = result.to_dict()
+    scores = {key: value for key, value in result.to_dict().items() if key not in _BY_EPISODE}
     if "seed" in scores:
         scores["evaluation_seed"] = scores.pop("seed")
     return record | {key: value for key, value in scores.items() if key not in record}
 
 
 def write_results(path: PathLike, runs: Iterable[dict[str, Any]], overwrite: bool = False) -> None:
-    """Write run records as `{"format": 1, "runs": [...]}`."""
+    """Write run records as `{"format": 1, "runs": [...]}`.
+
+    Args:
+        path: The file to write.
+        runs: Results of `run_record`.
+        overwrite: Whether to replace a file that exists.
+    """
     text = json.dumps({"format": RESULTS_FORMAT, "runs": list(runs)}, indent=2, ensure_ascii=False)
     write_text(path, text + "\n", overwrite)

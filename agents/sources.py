@@ -1,6 +1,7 @@
 """The policy that a command-line argument names, and the problem to score it on."""
 
 import importlib
+import inspect
 import json
 import pickle
 import re
@@ -10,19 +11,22 @@ import traceback
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from subst_env import solvers
-from subst_env.envs.encoding import ACTIONS, encoding_of
+from subst_env.envs.encoding import ACTIONS
 from subst_env.errors import InputError, did_you_mean, one_of
 from subst_env.io.files import read_bytes
 from subst_env.io.loading import load_problem
 from subst_env.model.problem import Problem
-from subst_env.solvers.scoring.adapters import ObservationPolicy, as_policy
+from subst_env.solvers.scoring.harness import Harness
+from subst_env.solvers.scoring.matching import held_problem, kind_of_actions
 
 BUILT_IN: dict[str, Callable[[Problem], solvers.Policy | None]] = {
     "optimal": lambda _: None,
@@ -34,6 +38,25 @@ MAX_BYTES = 256 << 20
 """The most that a model's description or its normaliser may take."""
 
 _FUNCTION = re.compile(r"(?P<module>.+\.py|[\w.]+):(?P<name>[\w.]+)")
+_CONTRIB = {
+    "_last_lstm_states": "RecurrentPPO",
+    "maskable": "MaskablePPO",
+    "top_quantiles_to_drop_per_net": "TQC",
+    "n_quantiles": "QRDQN",
+    "cg_max_steps": "TRPO",
+    "n_delta": "ARS",
+    "crossq": "CrossQ",
+}
+_MARKS = _CONTRIB | {
+    "clip_range": "PPO",
+    "target_entropy": "SAC",
+    "policy_delay": "TD3",
+    "exploration_rate": "DQN",
+    "vf_coef": "A2C",
+}
+"""The first of these among a zip's attributes, or in its policy's module, names its class."""
+_COPIES = 256
+"""How many episodes a zip plays at a time behind its saved normaliser."""
 
 
 @dataclass(frozen=True)
@@ -41,22 +64,41 @@ class Source:
     """A policy with its problem. No policy stands for the solver's own."""
 
     problem: Problem
-    policy: solvers.Policy | None
+    policy: Any
     name: str
+    options: dict[str, Any] = field(default_factory=dict)
+    """Keywords for `evaluate`."""
+    is_foreign: bool = False
+    """Whether playing it runs someone else's code."""
+
+    def score(self, solution: solvers.Solution, episodes: int, seed: int) -> solvers.Evaluation:
+        """Evaluate the policy. A failure of someone else's code becomes a one-line error."""
+        policy = solution if self.policy is None else self.policy
+        with blamed_on(self.name) if self.is_foreign else nullcontext():
+            return solvers.evaluate(policy, solution, episodes, seed, **self.options)
+
+    def close(self) -> None:
+        """Close the environment, if there is one."""
+        if self.options.get("env") is not None:
+            self.options["env"].close()
 
 
 def load_source(
     text: str,
     problem: str | None = None,
-    actions: str = "shares",
+    actions: str | None = None,
     batched: bool = False,
     normaliser: Path | None = None,
+    factory: str | None = None,
+    deterministic: bool = True,
 ) -> Source:
     """Load one of `BUILT_IN`, a saved agent, a Stable-Baselines3 zip, or `module:function`.
 
-    The last two run their author's code. All but a saved agent need `problem`.
+    The last two run their author's code, as does `factory`: the `module:function` that makes the
+    environment. `problem` is needed unless the policy or the environment names one.
     """
-    one_of("actions", actions, ACTIONS)
+    if actions is not None:
+        one_of("actions", actions, ACTIONS)
     function = None if _exists(text) else _FUNCTION.fullmatch(text)
     if text not in BUILT_IN and not function and not _exists(text):
         raise InputError(
@@ -67,43 +109,40 @@ def load_source(
     is_model = not function and text.lower().endswith(".zip") and Path(text).is_file()
     if normaliser is not None and not is_model:
         raise InputError("--vec-normalize applies only to a Stable-Baselines3 .zip. Leave it out.")
-    if text not in BUILT_IN and not function and not is_model:
+    loaded = None if problem is None else load_problem(problem)
+    policy: Any = None
+    name = text
+    if function:
+        with blamed_on(text):
+            policy = imported(**function.groupdict())
+    elif is_model:
+        policy = _model(Path(text))
+    elif text not in BUILT_IN:
         from subst_env.agents.agent import load_agent
 
-        agent = load_agent(text, problem)
-        return Source(agent.problem, agent, agent.name)
-    if problem is None:
+        policy = load_agent(text, loaded)
+        name = policy.name
+    env = None if factory is None else _environment(factory, loaded or held_problem(policy))
+    loaded = loaded or (held_problem(policy) if env is None else Harness(env).encoding.problem)
+    if loaded is None:
         raise InputError(f"{text} does not say which problem it is for. Give --problem.")
-    loaded = load_problem(problem)
     if text in BUILT_IN:
         policy = BUILT_IN[text](loaded)
-        return Source(loaded, policy, text if policy is None else policy.name)
-    if function:
-        with _blamed_on(text):
-            policy = as_policy(_imported(**function.groupdict()), loaded, actions, batched)
-    else:
-        policy = _model_policy(Path(text), loaded, actions, normaliser)
-    return Source(loaded, _Foreign(policy, text), text)
-
-
-class _Foreign(solvers.Policy):
-    """Someone else's code, whose failures become one-line errors."""
-
-    def __init__(self, policy: solvers.Policy, name: str) -> None:
-        self.problem, self.name, self._policy = policy.problem, name, policy
-
-    def decide_batch(self, inventory: Any, period: int) -> Any:
-        with _blamed_on(self.name):
-            return self._policy.decide_batch(inventory, period)
+        name = text if policy is None else policy.name
+    if normaliser is not None:
+        env = _normalised(normaliser, env, loaded, actions or kind_of_actions(policy, loaded))
+    options = {"env": env, "actions": actions, "batched": batched, "deterministic": deterministic}
+    return Source(loaded, policy, name, options, bool(function or is_model or factory))
 
 
 @contextmanager
-def _blamed_on(name: str) -> Iterator[None]:
+def blamed_on(name: str) -> Iterator[None]:
+    """Turn whatever stops someone else's code into an `InputError` that says where it was."""
     try:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         is_elsewhere = frame.filename != __file__ and not frame.filename.startswith("<")
         place = f" ({frame.filename}, line {frame.lineno})" if is_elsewhere else ""
@@ -120,7 +159,7 @@ def _exists(text: str) -> bool:
         return False
 
 
-def _imported(module: str, name: str) -> Any:
+def imported(module: str, name: str) -> Any:
     """Import as a script in the current folder would, or run a file beside its neighbours."""
     is_file = module.endswith(".py")
     sys.path.insert(0, str(Path(module).resolve().parent if is_file else Path.cwd()))
@@ -132,47 +171,91 @@ def _imported(module: str, name: str) -> Any:
     return reduce(getattr, rest, names[first])
 
 
-def _model_policy(
-    path: Path, problem: Problem, actions: str, normaliser: Path | None
-) -> solvers.Policy:
-    import stable_baselines3
+def _environment(factory: str, problem: Problem | None) -> Any:
+    """Call a factory, with the problem if it has an argument of that name."""
+    if not (reference := _FUNCTION.fullmatch(factory)):
+        raise InputError(
+            f"--env {factory} names no function. Give module:function or file.py:function, for a "
+            "function that returns the wrapped environment."
+        )
+    with blamed_on(factory):
+        env = imported(**reference.groupdict())
+        if callable(env):
+            wanted = inspect.signature(env).parameters.get("problem")
+            if wanted is not None and problem is None and wanted.default is wanted.empty:
+                raise InputError("it takes a problem. Give --problem.")
+            env = env() if wanted is None or problem is None else env(problem=problem)
+        harness = Harness(env)
+        harness.check(problem or harness.encoding.problem)
+    return env
 
-    algorithm = getattr(stable_baselines3, _algorithm(path))
-    with _blamed_on(str(path)):
+
+def _model(path: Path) -> Any:
+    name = _algorithm(path)
+    library = "sb3_contrib" if name in _CONTRIB.values() else "stable_baselines3"
+    try:
+        algorithm = getattr(importlib.import_module(library), name)
+    except ModuleNotFoundError as error:
+        if error.name != "sb3_contrib":
+            raise
+        raise InputError(f"{path} is a {name} model. Run: pip install sb3-contrib") from None
+    with blamed_on(str(path)):
         # Loading allocates the replay buffer, which acting never uses.
-        model = algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
-    policy = as_policy(model, problem, actions)
-    if normaliser is None:
-        return policy
-    data, size = read_bytes(normaliser, MAX_BYTES), encoding_of(problem).observation_size
-    with _blamed_on(str(normaliser)):
+        return algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
+
+
+def _normalised(path: Path, env: Any, problem: Problem, actions: str) -> Any:
+    """Return an environment, or ours, behind a saved `VecNormalize`."""
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+
+    from subst_env.agents.vec_env import SubstVecEnv
+
+    if env is None:
+        inner: Any = SubstVecEnv(problem, _COPIES, actions=actions, infos=False)
+    else:
+        inner = DummyVecEnv([lambda: env]) if isinstance(env, gym.Env) else env
+    if not isinstance(inner, VecEnv) or unwrap_vec_normalize(inner) is not None:
+        raise InputError(
+            "--vec-normalize needs --env to give a single environment, or a VecEnv that has no "
+            "VecNormalize yet. Leave out one of the two."
+        )
+    data = read_bytes(path, MAX_BYTES)
+    with blamed_on(str(path)):
         statistics = pickle.loads(data)
-        if getattr(getattr(statistics, "observation_space", None), "shape", None) != (size,):
+        shape = getattr(getattr(statistics, "observation_space", None), "shape", ())
+        if not hasattr(statistics, "set_venv") or shape != inner.observation_space.shape:
             raise InputError(
-                f"it is not a VecNormalize for {problem.name!r}. Give the model's own."
+                f"it is not a VecNormalize for {problem.name!r}. Give the model's own, and --env "
+                "if there were other wrappers."
             )
-
-    def act(observations: Any) -> Any:
-        return model.predict(statistics.normalize_obs(observations), deterministic=True)[0]
-
-    return ObservationPolicy(problem, act, actions)
+        statistics.set_venv(inner)
+        statistics.observation_space, statistics.action_space = (
+            inner.observation_space,
+            inner.action_space,
+        )
+    return statistics
 
 
 def _algorithm(path: Path) -> str:
     """Tell from a zip's description, without unpickling it, which class saved it."""
     try:
         with zipfile.ZipFile(path) as archive, archive.open("data") as entry:
-            keys = set(json.loads(entry.read(MAX_BYTES)))
+            data = dict(json.loads(entry.read(MAX_BYTES)))
+        classes = [data.get(key) or {} for key in ("policy_class", "rollout_buffer_class")]
+        modules = [str(dict(each).get("__module__")) for each in classes]
     except (KeyError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
         raise InputError(
             f"{path} is not a Stable-Baselines3 model, or is damaged. Give the file that "
             "model.save wrote."
         ) from None
-    marks = {"clip_range": "PPO", "target_entropy": "SAC", "policy_delay": "TD3", "vf_coef": "A2C"}
-    for key, name in marks.items():
-        if key in keys:
+    words = {
+        *data,
+        *(word for m in modules if m.startswith("sb3_contrib") for word in m.split(".")),
+    }
+    for mark, name in _MARKS.items():
+        if mark in words:
             return name
     raise InputError(
-        f"{path} is not a PPO, A2C, SAC, TD3 or DDPG model. Load it in a module of your own, and "
-        "give module:model."
+        f"{path} is from no algorithm of Stable-Baselines3 or sb3-contrib. Load it in a module of "
+        "your own, and give module:model."
     )

@@ -14,23 +14,28 @@ from subst_env.solvers.paper.structure import (
 from subst_env.solvers.period.stage import AccuracyWarning
 from subst_env.solvers.policies.baselines import base_stock, myopic
 from subst_env.solvers.policies.policy import Policy, random_policy
+from subst_env.solvers.scoring.comparison import Comparison, compare
 from subst_env.solvers.scoring.estimate import Estimate
 from subst_env.solvers.scoring.evaluation import Evaluation, evaluate
+from subst_env.solvers.scoring.recording import RecordRegret
 from subst_env.solvers.solution import Solution
 from subst_env.solvers.solve import solve
 from subst_env.solvers.storage import load_solution
 
 __all__ = [
     "AccuracyWarning",
+    "Comparison",
     "Estimate",
     "Evaluation",
     "Policy",
+    "RecordRegret",
     "Solution",
     "base_stock",
     "branching",
     "check_assumption_3",
     "check_property_d",
     "check_schur_condition",
+    "compare",
     "evaluate",
     "is_inverse_m_matrix",
     "is_m_matrix",

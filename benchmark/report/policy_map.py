@@ -47,7 +47,7 @@ def policy_map(agent: Policy, solution: Solution, score: Evaluation) -> dict[str
 def _visits(policy: Policy, period: int, seed: int) -> Floats:
     episodes = next(episode_batches(policy.problem, VISITS, seed, 0))
     turns = play(policy, policy.problem, episodes)
-    return next(turn.inventory for turn in turns if turn.period == period)
+    return next(turn.state for turn in turns if turn.period == period)
 
 
 def _window(solution: Solution, visits: Floats, period: int) -> tuple[Floats, Floats]:

@@ -77,7 +77,7 @@ def gap_tables(rows: Sequence[Row]) -> list[Table]:
 def variant_tables(rows: Sequence[Row]) -> list[Table]:
     """Return each agent with changed settings beside the plain one, if both ran."""
     plain = {(row.problem, row.policy) for row in rows}
-    studied = plain & {(row.problem, agent_of(row.policy)) for row in rows if ":" in row.policy}
+    studied = plain & {(row.problem, agent_of(row.policy)) for row in rows if _is_variant(row)}
     lines = [
         [
             *(row.problem, row.policy, _seeds(row), _limit(row) + percent(row.median_gap)),
@@ -165,7 +165,11 @@ def csv_text(records: Iterable[dict[str, Any]], estimates: Sequence[str]) -> str
 def without_variants(rows: Sequence[Row]) -> list[Row]:
     """Leave out each agent with changed settings that also ran on that problem without them."""
     plain = {(row.problem, row.policy) for row in rows}
-    return [r for r in rows if ":" not in r.policy or (r.problem, agent_of(r.policy)) not in plain]
+    return [r for r in rows if not _is_variant(r) or (r.problem, agent_of(r.policy)) not in plain]
+
+
+def _is_variant(row: Row) -> bool:
+    return row.policy != agent_of(row.policy)
 
 
 def _regret(amount: float | None, row: Row) -> str:

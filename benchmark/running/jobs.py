@@ -3,11 +3,12 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeAlias
 
+from subst_env.benchmark.running.custom import REFERENCE, Trainer, given_trainer, named_trainer
 from subst_env.errors import InputError, one_of, whole_number
 from subst_env.io.loading import ProblemLike, load_problem, scenario_names
 from subst_env.model.problem import Problem
@@ -18,6 +19,8 @@ DEFAULT_AGENTS = ("pathwise", "ppo")
 MAX_SEEDS = 1000
 MAX_JOBS = 20_000
 _MOST_DEFAULT_PRODUCTS = 3
+
+AgentLike: TypeAlias = str | Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,15 @@ class Scoring:
 class Training:
     """What all the seeds of an agent share on a problem, with every default filled in."""
 
-    agent: str
-    steps: int
+    agent: str | Trainer
+    steps: int | None
+    """None leaves the budget to a user's function."""
     settings: dict[str, Any]
+
+    def terms(self) -> dict[str, Any]:
+        """Return, as JSON-able data, all that decides the result."""
+        code = {"code": self.agent.digest} if isinstance(self.agent, Trainer) else {}
+        return {"steps": self.steps} | self.settings | code
 
 
 @dataclass(frozen=True)
@@ -66,13 +75,12 @@ class Job:
 
     def identity(self) -> dict[str, Any]:
         """Return, as JSON-able data, all that decides the result."""
-        training = self.training
         return {
             "problem": self.scoring.problem.name,
             "policy": self.policy,
             "seed": self.seed,
             "scoring": self.scoring.terms(),
-            "training": training and {"steps": training.steps} | training.settings,
+            "training": self.training and self.training.terms(),
         }
 
 
@@ -84,7 +92,7 @@ def job_title(identity: dict[str, Any]) -> str:
 
 def plan_jobs(
     problems: ProblemLike | Iterable[ProblemLike] | None,
-    agents: str | Iterable[str],
+    agents: AgentLike | Iterable[AgentLike],
     seeds: int,
     steps: int | None,
     episodes: int,
@@ -98,7 +106,7 @@ def plan_jobs(
     if tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
         raise InputError(f"tolerance = {tolerance!r}: use a fraction between 0 and 1, like 1e-5.")
     scorings = [Scoring(each, tolerance, episodes, evaluation_seed) for each in _problems(problems)]
-    variants = dict(map(_variant, _split(agents)))
+    variants = _variants(agents)
     count = len(scorings) * (len(BASELINES) + len(variants) * seeds)
     if count > MAX_JOBS:
         raise InputError(
@@ -106,8 +114,8 @@ def plan_jobs(
             "agents or seeds."
         )
     trained = [
-        (scoring, name, _training(scoring.problem, name, {"steps": steps} | changes))
-        for name, changes in variants.items()
+        (scoring, name, _training(scoring.problem, agent, {"steps": steps} | changes))
+        for name, (agent, changes) in variants.items()
         for scoring in scorings
     ]
     baselines = [Job(scoring, name) for scoring in scorings for name in BASELINES]
@@ -116,7 +124,7 @@ def plan_jobs(
 
 def agent_of(policy: str) -> str:
     """Return the agent that a policy's name starts with: `ppo` for `ppo:actions=prices`."""
-    return policy.partition(":")[0]
+    return re.sub(r":[^:]*=.*", "", policy)
 
 
 def _problems(sources: Any) -> list[Problem]:
@@ -136,16 +144,57 @@ def _problems(sources: Any) -> list[Problem]:
     return list(named.values())
 
 
-def _split(agents: Any) -> list[str]:
-    texts = list(agents) if isinstance(agents, Iterable) and type(agents) is not str else [agents]
-    if not all(isinstance(text, str) for text in texts):
-        raise InputError(f"agents = {agents!r}: give names, like ['ppo', 'ppo:actions=prices'].")
-    return [name.strip() for text in texts for name in text.split(",") if name.strip()]
+def _variants(agents: Any) -> dict[str, tuple[str | Trainer, dict[str, Any]]]:
+    """Return each agent and its changed settings, under its name in the report."""
+    variants: dict[str, tuple[str | Trainer, dict[str, Any]]] = {}
+    sources: dict[str, Any] = {}
+    for each in _split(agents):
+        name, agent, changes = _variant(each) if isinstance(each, str) else _function(each)
+        source: Any = agent.digest if isinstance(agent, Trainer) and isinstance(each, str) else each
+        source = None if isinstance(agent, str) else source
+        if sources.setdefault(name, source) != source:
+            raise InputError(f"Two different agents are named {name!r}. Rename one.")
+        if agent_of(name).replace("-", " ").replace("_", " ") in ("solver", *BASELINES):
+            raise InputError(f"{name} is a baseline, and those always run. Leave it out of agents.")
+        variants[name] = agent, changes
+    return variants
 
 
-def _variant(text: str) -> tuple[str, dict[str, Any]]:
-    """Return an agent's name with its changes in alphabetical order, and those changes."""
-    agent, *pairs = (part.strip() for part in text.split(":"))
+def _split(agents: Any) -> list[AgentLike]:
+    items = list(agents) if isinstance(agents, Iterable) and type(agents) is not str else [agents]
+    if not all(isinstance(item, str) or callable(item) for item in items):
+        raise InputError(
+            f"agents = {agents!r}: give names or training functions, like ['ppo', "
+            "'ppo:actions=prices', 'my_agents.py:train']."
+        )
+    parts = (map(str.strip, item.split(",")) if isinstance(item, str) else [item] for item in items)
+    return [each for part in parts for each in part if each != ""]
+
+
+def _function(function: Callable[..., Any]) -> tuple[str, Trainer, dict[str, Any]]:
+    trainer = given_trainer(function)
+    if agent_of(trainer.label) in _our_agents():
+        raise InputError(f"{trainer.label} is the name of one of our agents. Rename the function.")
+    return trainer.label, trainer, {}
+
+
+def _our_agents() -> tuple[str, ...]:
+    from subst_env.agents.learners.settings import AGENTS
+
+    return tuple(AGENTS)
+
+
+def _variant(text: str) -> tuple[str, str | Trainer, dict[str, Any]]:
+    """Return a name with its changes in alphabetical order, the agent, and those changes."""
+    agent: str | Trainer
+    if (reference := REFERENCE.fullmatch(text)) and reference["module"] not in _our_agents():
+        agent = named_trainer(reference["module"], reference["name"])
+        label, pairs = agent.label, (reference["settings"] or "").split(":")[1:]
+    else:
+        label, *pairs = (part.strip() for part in text.split(":"))
+        if label.endswith(".py"):
+            raise InputError(f"agent = {text!r}: name the function too, as in {label}:train.")
+        agent = label
     words: dict[str, str] = {}
     for pair in pairs:
         name, _, word = (part.strip() for part in pair.partition("="))
@@ -155,8 +204,8 @@ def _variant(text: str) -> tuple[str, dict[str, Any]]:
                 "ppo:actions=prices:reward=cash."
             )
         words[name] = word
-    label = ":".join([agent, *(f"{name}={words[name]}" for name in sorted(words))])
-    return label, {name: _value(word) for name, word in words.items()}
+    label = ":".join([label, *(f"{name}={words[name]}" for name in sorted(words))])
+    return label, agent, {name: _value(word) for name, word in words.items()}
 
 
 def _value(word: str) -> Any:
@@ -166,13 +215,15 @@ def _value(word: str) -> Any:
         return word
 
 
-def _training(problem: Problem, policy: str, changes: dict[str, Any]) -> Training:
-    from subst_env.agents.learners.settings import AGENTS, checked_settings, default_steps
+def _training(problem: Problem, agent: str | Trainer, changes: dict[str, Any]) -> Training:
+    steps = changes.pop("steps")
+    if isinstance(agent, Trainer):
+        return Training(agent, None if steps is None else whole_number("steps", steps, 0), changes)
+
+    from subst_env.agents.learners.settings import checked_settings, default_steps
     from subst_env.agents.training import MAX_STEPS
 
-    if agent_of(policy).replace("-", " ").replace("_", " ") in BASELINES:
-        raise InputError(f"{policy} is a baseline, and those always run. Leave it out of agents.")
-    agent, steps = one_of("agent", agent_of(policy), AGENTS), changes.pop("steps")
+    one_of("agent", agent, _our_agents())
     steps = default_steps(problem, agent) if steps is None else steps
     settings = asdict(checked_settings(problem, agent, changes))
     return Training(agent, whole_number("steps", steps, 0, MAX_STEPS), settings)

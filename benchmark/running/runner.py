@@ -8,7 +8,14 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-from subst_env.benchmark.running.jobs import DEFAULT_AGENTS, Job, Scoring, job_title, plan_jobs
+from subst_env.benchmark.running.jobs import (
+    DEFAULT_AGENTS,
+    AgentLike,
+    Job,
+    Scoring,
+    job_title,
+    plan_jobs,
+)
 from subst_env.benchmark.running.processes import Processes
 from subst_env.benchmark.running.store import Entry, Store
 from subst_env.benchmark.running.work import run_job, solve_problem
@@ -34,7 +41,7 @@ class Outcome:
 
 def run_benchmark(
     problems: ProblemLike | Iterable[ProblemLike] | None = None,
-    agents: str | Iterable[str] = DEFAULT_AGENTS,
+    agents: AgentLike | Iterable[AgentLike] = DEFAULT_AGENTS,
     seeds: int = 3,
     *,
     out: PathLike,
@@ -52,7 +59,8 @@ def run_benchmark(
     Args:
         problems: Scenario names, paths or problems. The default is every scenario of up to three
             products.
-        agents: Names, each with any changed settings: `["ppo", "ppo:actions=prices"]`.
+        agents: Names, each with any changed settings: `["ppo", "ppo:actions=prices"]`. Your own
+            is a function `train(problem, seed, steps)`, or its place: `"my_agents.py:train"`.
         seeds: Each agent is trained with the seeds 0 to `seeds - 1`.
         out: The folder. `write_report` reports on all that it holds.
         steps: The training budget, in place of each agent's own.

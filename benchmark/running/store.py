@@ -131,6 +131,8 @@ def _difference(stored: dict[str, Any], asked: dict[str, Any] | None) -> str | N
         if stored.get(name) != value:
             if name == "problem":
                 return "another problem of that name"
+            if name == "code":
+                return "other code"
             return f"{name} = {stored.get(name)!r}, not {value!r}"
     return None
 

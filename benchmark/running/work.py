@@ -6,12 +6,15 @@ import platform
 import tempfile
 import time
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from subst_env import agents, solvers
+from subst_env.agents.sources import blamed_on
 from subst_env.benchmark.report.policy_map import policy_map
-from subst_env.benchmark.running.jobs import BASE_STOCK, MYOPIC, OPTIMAL, Job, Scoring
+from subst_env.benchmark.running.custom import Trainer
+from subst_env.benchmark.running.jobs import BASE_STOCK, MYOPIC, OPTIMAL, Job, Scoring, Training
 
 
 def solve_problem(scoring: Scoring) -> bytes:
@@ -23,24 +26,52 @@ def solve_problem(scoring: Scoring) -> bytes:
 
 
 def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | None]:
-    """Train and score. Return the result, and the agent's file unless the job is a baseline."""
+    """Train and score. Return the result, and the agent's file if it is one of ours."""
     started, scoring, training = time.process_time(), job.scoring, job.training
     problem, solution = scoring.problem, _solution_in(solution_file)
     policy: Any
-    if training is None:
-        policy = _baseline(job, solution)
+    facts: dict[str, Any] = {}
+    if training is not None and isinstance(training.agent, Trainer):
+        policy, score, facts = _run_trainer(job, training.agent, training, solution)
     else:
-        agent, steps, settings = training.agent, training.steps, training.settings
-        policy = agents.train(
-            problem, agent, job.seed or 0, steps, settings=settings, solution=solution
-        )
-    score = solvers.evaluate(policy, solution, scoring.episodes, scoring.evaluation_seed)
+        if training is None:
+            policy = _baseline(job, solution)
+        else:
+            agent, steps, settings = str(training.agent), training.steps, training.settings
+            policy = agents.train(
+                problem, agent, job.seed or 0, steps, settings=settings, solution=solution
+            )
+        score = solvers.evaluate(policy, solution, scoring.episodes, scoring.evaluation_seed)
     name = "solver" if job.policy == OPTIMAL and not solution.exact else job.policy
-    has_map = training is not None and problem.n_products == 2 and solution.exact
+    is_ours = training is not None and isinstance(policy, solvers.Policy)
+    has_map = is_ours and problem.n_products == 2 and solution.exact
     drawn = policy_map(policy, solution, score) if has_map else None
-    run = agents.run_record(problem, policy, score, name)
+    run = agents.run_record(problem, policy, score, name) | facts
     run |= {"job_seconds": time.process_time() - started, "hardware": _hardware()}
-    return {"run": run, "map": drawn}, None if training is None else _file_of(policy)
+    return {"run": run, "map": drawn}, _file_of(policy) if is_ours and run[
+        "curve"
+    ] is not None else None
+
+
+def _run_trainer(
+    job: Job, trainer: Trainer, training: Training, solution: solvers.Solution
+) -> tuple[Any, solvers.Evaluation, dict[str, Any]]:
+    """Return a user's policy (None if it needs its environment), its score and its training."""
+    scoring, folder = job.scoring, Path.cwd()
+    with blamed_on(trainer.label), ExitStack() as undo:
+        undo.callback(os.chdir, folder)
+        started = time.process_time()
+        made = trainer.train(scoring.problem, job.seed or 0, training.steps, training.settings)
+        seconds, policy, env = time.process_time() - started, made.pop("policy"), made.get("env")
+        if hasattr(env, "close"):
+            undo.callback(env.close)  # type: ignore[union-attr]
+        score = solvers.evaluate(
+            policy, solution, scoring.episodes, scoring.evaluation_seed, **made
+        )
+    counts = (getattr(policy, name, None) for name in ("num_timesteps", "steps"))
+    steps = next((count for count in counts if isinstance(count, int)), None)
+    facts = {"seed": job.seed, "steps": steps, "seconds": seconds, "settings": training.settings}
+    return policy if env is None else None, score, facts
 
 
 def _baseline(job: Job, solution: solvers.Solution) -> solvers.Policy:

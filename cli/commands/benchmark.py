@@ -25,8 +25,8 @@ def benchmark(
         typer.Option(
             "--agents",
             "--agent",
-            help="Comma-separated, from pathwise, ppo, sac and td3. Settings follow colons, as in "
-            "ppo:actions=prices.",
+            help="Comma-separated, from pathwise, ppo, sac and td3, or your own "
+            "file.py:function. Settings follow colons, as in ppo:actions=prices.",
             show_default="pathwise,ppo",
         ),
     ] = None,

@@ -1,5 +1,6 @@
 """`subst-env evaluate`."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -14,19 +15,31 @@ def evaluate(
     policy: Annotated[
         str,
         Argument(
-            help="A run's folder or agent.npz; a Stable-Baselines3 .zip (a pickle: load only what "
-            "you trust); module:function; or optimal, myopic, base-stock or random."
+            help="A run's folder or agent.npz; a Stable-Baselines3 or sb3-contrib .zip (a pickle: "
+            "load only what you trust); module:function; or optimal, myopic, base-stock or random."
         ),
     ],
     problem: Annotated[
         str | None,
-        Option(help="A scenario's name or a problem file.", show_default="a saved agent's own"),
+        Option(help="A scenario's name or a problem file.", show_default="the agent's, or --env's"),
     ] = None,
     episodes: Annotated[int, Option(help="How many episodes to play.")] = 2000,
     seed: Annotated[int, Option(help="The same seed gives every policy the same episodes.")] = 0,
+    env: Annotated[
+        str | None,
+        Option(help="module:function that makes your wrapped environment, to play in."),
+    ] = None,
     actions: Annotated[
-        str, Option(help="What a .zip or a function chooses: shares or prices.")
-    ] = "shares",
+        str | None,
+        Option(
+            help="What a .zip or a function chooses: shares, prices, discrete or indexed.",
+            show_default="its environment's, or shares",
+        ),
+    ] = None,
+    deterministic: Annotated[
+        bool,
+        Option("--deterministic/--stochastic", help="Which of a model's two policies to score."),
+    ] = True,
     batched: Annotated[
         bool, Option("--batched", help="The function takes a batch of observations.")
     ] = False,
@@ -49,14 +62,16 @@ def evaluate(
     whole_number("seed", seed, 0)
     if out is not None:
         refuse_existing(out, overwrite)
-    source = load_source(policy, problem, actions, batched, vec_normalize)
-    solution = solvers.solve(source.problem, max_inventory=max_inventory)
-    played = source.policy or solution
-    name = source.name if source.policy else solution.name
-    result = solvers.evaluate(played, solution, episodes, seed)
-    record = run_record(source.problem, played, result, name)
+    source = load_source(policy, problem, actions, batched, vec_normalize, env, deterministic)
+    with closing(source):
+        solution = solvers.solve(source.problem, max_inventory=max_inventory)
+        result = source.score(solution, episodes, seed)
+    name = solution.name if source.policy is None else source.name
+    record = run_record(source.problem, source.policy, result, name)
     trained = "" if record["steps"] is None else f" after {record['steps']:,} steps of training"
     say(f"{name} on {source.problem.name}{trained}, over {episodes:,} episodes\n\n{result!r}")
     if out is not None:
-        write_results(out, [record], overwrite)
+        write_results(
+            out, [record | {"episode_regrets": result.episode_regrets.tolist()}], overwrite
+        )
         notice(f"Saved {out}")

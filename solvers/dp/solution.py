@@ -16,6 +16,7 @@ from subst_env.solvers.numerics.splines import Axes
 from subst_env.solvers.paper.algorithms import StagedPolicy
 from subst_env.solvers.period.stage import Stage
 from subst_env.solvers.scoring.estimate import money
+from subst_env.solvers.scoring.regret import split_regret, warn_if_beaten
 from subst_env.solvers.solution import Solution, stored_array
 
 
@@ -53,7 +54,8 @@ class ExactSolution(Solution, StagedPolicy):
         rows = np.atleast_2d(stock)
         decision = checked_decision(self.problem, period, rows, decision)
         self.check_range(decision.order_up_to)
-        pricing, ordering = self.losses(rows, decision, period)
+        pricing, ordering = losses = self.losses(rows, decision, period)
+        warn_if_beaten(losses, self.error)
         return (pricing, ordering) if stock.ndim == 2 else (float(pricing[0]), float(ordering[0]))
 
     def losses(
@@ -61,12 +63,8 @@ class ExactSolution(Solution, StagedPolicy):
     ) -> Floats:
         stage = self.stage(period)
         taken = stage.at(decision.order_up_to, decision.shares).value
-        # Each maximum is over a set that holds the one before, so a lower one is only rounding.
-        priced = np.maximum(
-            stage.best_orders(inventory, decision.shares).reported(period).value, taken
-        )
-        best = np.maximum(self.relative_value(inventory, period), priced)
-        return np.array([best - priced, priced - taken])
+        priced = stage.best_orders(inventory, decision.shares).reported(period).value
+        return split_regret(self.relative_value(inventory, period), priced, taken, self.error)
 
     def state(self) -> dict[str, Any]:
         functions = self.functions

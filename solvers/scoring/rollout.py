@@ -1,6 +1,6 @@
 """Playing a policy on a batch of episodes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,25 +20,41 @@ class Turn:
     """One period of every episode in a batch."""
 
     period: int
-    inventory: Floats
+    state: Floats
     decision: Decision
     reward: Floats
+
+
+def batch_size(problem: Problem) -> int:
+    """Return the most episodes that are played at a time."""
+    return max(_BATCH_SHOCKS // problem.purchase.size, 1)
 
 
 def episode_batches(problem: Problem, count: int, seed: int, stream: int) -> Iterator[Episodes]:
     """Draw episodes in batches of bounded memory, from a stream that no plain seed gives."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x5C0BE, stream)))
-    size = max(_BATCH_SHOCKS // problem.purchase.size, 1)
+    size = batch_size(problem)
     for done in range(0, count, size):
         yield draw_episodes(problem, rng, min(size, count - done))
 
 
 def play(policy: Policy, problem: Problem, episodes: Episodes) -> Iterator[Turn]:
     """Play a batch of episodes, one period at a time."""
+
+    def decide(state: Floats, period: int) -> Decision:
+        decided = policy.decide_batch(state.copy(), checked_period(problem, period))
+        return checked_decision(problem, period, state, decided)
+
+    return turns(decide, problem, episodes)
+
+
+def turns(
+    decide: Callable[[Floats, int], Decision], problem: Problem, episodes: Episodes
+) -> Iterator[Turn]:
+    """Play a batch of episodes by a rule from states and a period to feasible decisions."""
     state = episodes.start
     for t in range(problem.horizon):
-        decided = policy.decide_batch(state.copy(), checked_period(problem, t))
-        decision = checked_decision(problem, t, state, decided)
+        decision = decide(state, t)
         shocks = episodes.customers[:, t], episodes.noise[:, t]
         outcome = transition(problem, t, state, decision.order_up_to, decision.shares, *shocks)
         yield Turn(t, state, decision, reward_of(problem, t, state, outcome))

@@ -71,7 +71,7 @@ class Batch:
     """
 
     tapes: tuple[Any, ...] = ()
-    """Scoring's listeners. Each may replace the episodes of a restart, and sees every action."""
+    """Scoring's listeners. Each may replace the episodes of a restart, and sees every step."""
 
     def __init__(
         self,
@@ -251,13 +251,15 @@ class Batch:
         if not self.started:
             raise ResetNeeded("No episode has started. Call reset() before step().")
         for tape in self.tapes:
-            tape.record(self, actions.copy())
+            tape.look(self)
         if not self.dynamics.is_compiled:
             self.dynamics.sell_uncompiled(actions, self.period, outcome)
         if finishing := advance(*arguments):
             if finishing < 0:
                 self._refuse()
             self.finished += finishing
+        for tape in self.tapes:
+            tape.record(actions, outcome)
         if self._history is not None:
             self._history[self._steps % len(self._history)] = outcome
             self._steps += 1

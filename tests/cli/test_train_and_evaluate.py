@@ -1,4 +1,5 @@
 import json
+import runpy
 import signal
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import gymnasium as gym
 import matplotlib.image
 import numpy as np
 import pytest
+import sb3_contrib
 import stable_baselines3
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -18,6 +20,7 @@ from subst_env.solvers import evaluate, myopic, solve
 
 PROBLEM = load_problem("paper").replace(horizon=2)
 TRAIN = "train --problem shop.toml --steps 48 --set episodes=8 --episodes 50"
+CONTRIB = ["RecurrentPPO", "TQC", "TRPO", "CrossQ", "ARS"]
 SCORE = "--problem shop.toml --episodes 50 --out score.json"
 
 
@@ -51,8 +54,8 @@ def runs(path):
     return results["runs"]
 
 
-def assert_scored(policy, solution):
-    expected = evaluate(policy, solution, 50).gap.mean
+def assert_scored(policy, solution, **options):
+    expected = evaluate(policy, solution, 50, **options).gap.mean
     assert runs("score.json")[0]["gap"]["mean"] == pytest.approx(expected, rel=1e-6, abs=1e-9)
 
 
@@ -97,10 +100,15 @@ def test_the_script_is_the_train_command():
     assert done.returncode == 2 and b"Did you mean 'overstock'" in done.stderr
 
 
-@pytest.mark.parametrize("name", ["PPO", "A2C", "SAC", "TD3", "DDPG"])
+@pytest.mark.parametrize("name", ["PPO", "A2C", "SAC", "TD3", "DDPG", *CONTRIB])
 def test_evaluate_takes_a_plain_zip(run, solution, name):
     env = gym.make("subst_env:SubstEnv-v0", problem=PROBLEM)
-    model = getattr(stable_baselines3, name)("MlpPolicy", env, policy_kwargs={"net_arch": [8]})
+    algorithm = getattr(sb3_contrib if name in CONTRIB else stable_baselines3, name)
+    model = algorithm(
+        "MlpLstmPolicy" if "Recurrent" in name else "MlpPolicy",
+        env,
+        policy_kwargs={"net_arch": [8]},
+    )
     model.save("model.zip")
     run(f"evaluate model.zip {SCORE}")
     assert_scored(model, solution)
@@ -114,6 +122,28 @@ def test_evaluate_applies_a_saved_normaliser(run, solution):
     env.save("statistics.pkl")
     run(f"evaluate model.zip --vec-normalize statistics.pkl {SCORE}")
     assert_scored(model, solution)
+    assert "--vec-normalize" in run("evaluate model.zip --problem shop.toml", 2)
+
+
+FACTORY = """
+import gymnasium as gym
+
+def make(problem="shop.toml"):
+    env = gym.make("subst_env:SubstEnv-v0", problem=problem)
+    return gym.wrappers.DiscretizeAction(env, 3, multidiscrete=False)
+"""
+
+
+@pytest.mark.parametrize("name", ["DQN", "QRDQN", "MaskablePPO"])
+def test_evaluate_plays_in_the_environment_of_a_factory(run, solution, name):
+    Path("wrapped.py").write_text(FACTORY)
+    env = runpy.run_path("wrapped.py")["make"]()
+    model = getattr(stable_baselines3 if name == "DQN" else sb3_contrib, name)("MlpPolicy", env)
+    model.save("model.zip")
+    assert "--env" in run(f"evaluate model.zip {SCORE}", 2)
+    run("evaluate model.zip --env wrapped.py:make --episodes 50 --out score.json --stochastic")
+    assert_scored(model, solution, env=env, deterministic=False)
+    assert len(runs("score.json")[0]["episode_regrets"]) == 50
 
 
 @pytest.mark.parametrize("name", ["shop_rule:act", "shop_rule.py:act"])
@@ -149,6 +179,8 @@ def test_evaluate_takes_the_built_in_policies(run, solution):
         (f"evaluate faulty.py:crush {SCORE}", "Did you mean 'crash'"),
         (f"evaluate faulty.py:crash {SCORE}", "faulty.py, line 1"),
         (f"evaluate faulty.py:short {SCORE}", "action has shape"),
+        (f"evaluate myopic {SCORE} --env SubstEnv-v0", "names no function"),
+        (f"evaluate myopic {SCORE} --env faulty.py:crash", "faulty.py:crash failed"),
     ],
 )
 def test_mistakes_get_one_clear_message(run, line, message):

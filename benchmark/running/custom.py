@@ -1,0 +1,157 @@
+"""A user's training function as an agent. It travels as a value, so workers need no shared disk."""
+
+import ast
+import hashlib
+import inspect
+import pickle
+import re
+import symtable
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from subst_env.agents.sources import MAX_BYTES, imported
+from subst_env.errors import InputError, did_you_mean
+from subst_env.io.files import read_bytes
+from subst_env.model.problem import Problem
+
+REFERENCE = re.compile(
+    r"(?P<module>.+?\.py|[^\W\d][\w.]*):(?P<name>[^\W\d][\w.]*)(?P<settings>:.*)?"
+)
+_OPTIONS = ("policy", "env", "actions", "batched", "deterministic")
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """Where to find a training function, and what to call it in the report."""
+
+    label: str
+    digest: str
+    """Of its code, so that a rerun notices an edit."""
+    load: Callable[[], Any]
+    """Returns the function. It can be pickled, and only workers call it."""
+
+    def train(
+        self, problem: Problem, seed: int, steps: int | None, settings: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Call the function, and return what it made as keywords for `evaluate`."""
+        function = self.load()
+        budget = inspect.signature(function).parameters.get("steps")
+        if steps is not None or (budget is not None and budget.default is budget.empty):
+            settings = settings | {"steps": steps}
+        if budget is None and not _takes_any_keyword(function):
+            settings = {name: value for name, value in settings.items() if name != "steps"}
+        if "seed" in inspect.signature(function).parameters:
+            made = function(problem, seed=seed, **settings)
+        else:
+            made = function(problem, seed, **settings)
+        if isinstance(made, tuple) and len(made) == 2:
+            made = {"policy": made[0], "env": made[1]}
+        options = made if isinstance(made, dict) else {"policy": made}
+        if options.get("policy") is None or not options.keys() <= set(_OPTIONS):
+            raise InputError(
+                "it returned no policy. Return a policy, (policy, env), or a dict with the keys "
+                f"{', '.join(_OPTIONS)} or some of them."
+            )
+        return options
+
+
+def named_trainer(module: str, name: str) -> Trainer:
+    """Return the function that `module:name` or `file.py:name` means, without running any of it."""
+    is_file, folder = module.endswith(".py"), Path.cwd()
+    path = Path(module).resolve() if is_file else _file_of(module)
+    label = f"{path.name if is_file and path else module}:{name}"
+    if path is None:
+        return Trainer(label, "", partial(_from_module, folder, module, name))
+    source = read_bytes(path, MAX_BYTES)
+    try:
+        code = ast.unparse(ast.parse(source, str(path)))
+        names = list(symtable.symtable(code, str(path), "exec").get_identifiers())
+    except (SyntaxError, ValueError) as error:
+        raise InputError(f"{path} is not valid Python: {error}. Correct it.") from None
+    first = name.partition(".")[0]
+    if first not in names and "import *" not in code and "__getattr__" not in names:
+        defined = re.findall(r"^def (\w+)", code, re.M)
+        raise InputError(f"{module} has no {first!r}. {did_you_mean(first, defined or names)}")
+    if is_file or path.stem == module:
+        return Trainer(label, _digest(code), partial(_from_file, path, source, name))
+    return Trainer(label, _digest(code), partial(_from_module, folder, module, name))
+
+
+def given_trainer(function: Callable[..., Any]) -> Trainer:
+    """Return a function that was passed as an object."""
+    import cloudpickle
+
+    inner = getattr(function, "func", function)
+    name = getattr(inner, "__name__", type(inner).__name__).strip("<>")
+    bound = sorted(getattr(function, "keywords", {}).items())
+    label = ":".join([name, *(f"{key}={value}" for key, value in bound if _is_plain(value))])
+    module = inspect.getmodule(inner)
+    home = getattr(module, "__file__", None)
+    with ExitStack() as undo:
+        if module and home and not Path(home).is_relative_to(sysconfig.get_path("purelib")):
+            cloudpickle.register_pickle_by_value(module)
+            undo.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            packed = cloudpickle.dumps(function)
+        except Exception as error:
+            raise InputError(
+                f"{name} cannot be sent to a worker process ({error}). Put it in a file, and give "
+                f"'file.py:{name}'."
+            ) from None
+    try:
+        code = inspect.getsource(inner)
+    except (OSError, TypeError):
+        code = ""
+    return Trainer(label, _digest(code), partial(pickle.loads, packed))
+
+
+def _file_of(module: str) -> Path | None:
+    """Find a module's source without importing its packages. None if only importing can tell."""
+    places, spec = [str(Path.cwd()), *sys.path], None
+    for part in module.split("."):
+        if (spec := PathFinder.find_spec(part, places)) is None:
+            if find_spec(module.partition(".")[0]) is not None:
+                return None
+            raise InputError(
+                f"There is no module {module!r}. Give file.py:function, or a module that can be "
+                "imported from this folder."
+            )
+        places = list(spec.submodule_search_locations or [])
+    return Path(spec.origin) if spec and spec.origin and spec.origin.endswith(".py") else None
+
+
+def _from_module(folder: Path, module: str, name: str) -> Any:
+    sys.path.insert(0, str(folder))
+    return imported(module, name)
+
+
+def _from_file(path: Path, source: bytes, name: str) -> Any:
+    """Run the file as it was when the benchmark began: in place, or else from a copy."""
+    if path.is_file() and path.read_bytes() == source:
+        return imported(str(path), name)
+    sys.path.insert(0, str(path.parent))
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name)
+        copy.write_bytes(source)
+        return imported(str(copy), name)
+
+
+def _takes_any_keyword(function: Any) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | int | float | None)
+
+
+def _digest(code: str) -> str:
+    return hashlib.sha256(code.encode()).hexdigest()[:16]

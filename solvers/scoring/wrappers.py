@@ -1,0 +1,147 @@
+"""The layers of a user's environment: finding them, and playing in them without leaving a trace."""
+
+import gc
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from copy import copy, deepcopy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv
+
+from subst_env.envs.batch import Batch
+
+_LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib", "subst_env")
+_ONLOOKERS = {
+    *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "ClipAction", "RecordRegret"),
+    *("Monitor", "VecMonitor", "RecordEpisodeStatistics", "VecCheckNan"),
+    *("NormalizeReward", "TransformReward", "ClipReward"),
+}
+
+
+def layers_of(env: Any) -> list[Any]:
+    """Return an environment's wrappers from the outside in, and then what they wrap."""
+    layers = [env]
+    while True:
+        held = getattr(layers[-1], "__dict__", {})
+        inner = held.get("venv", held.get("env"))
+        if not hasattr(inner, "reset") or any(inner is layer for layer in layers):
+            return layers
+        layers.append(inner)
+
+
+def layers_around(env: Any) -> list[Any]:
+    """Return the layers that end in `env`. A worker process offers no other way to its wrappers."""
+    stacks = (layers_of(each) for each in gc.get_objects() if issubclass(type(each), gym.Wrapper))
+    return max((stack for stack in stacks if stack[-1] is env), key=len, default=[env])
+
+
+def is_onlooker(layer: Any) -> bool:
+    """Return whether a wrapper is known to pass observations and actions on as they are."""
+    return _is_from_library(layer) and type(layer).__name__ in _ONLOOKERS
+
+
+def is_vec_normalize(layer: Any) -> bool:
+    """Return whether a wrapper is Stable-Baselines3's own normaliser."""
+    return _is_from_library(layer) and type(layer).__name__ == "VecNormalize"
+
+
+@contextmanager
+def frozen(layers: Sequence[Any]) -> Iterator[None]:
+    """Stop normalisers from learning, and monitors from writing to their files."""
+    with ExitStack() as undo:
+
+        def change(owner: Any, name: str, value: Any) -> None:
+            if name in vars(owner) or hasattr(type(owner), name):
+                is_shadow = name not in vars(owner) and callable(getattr(owner, name))
+                if is_shadow:
+                    undo.callback(delattr, owner, name)
+                else:
+                    undo.callback(setattr, owner, name, getattr(owner, name))
+                setattr(owner, name, value)
+
+        for layer in layers:
+            running = _running_statistics(layer)
+            for statistics in running:
+                change(statistics, "update", _ignore)
+            if running or _means(layer):
+                change(layer, "training", False)
+            change(layer, "update_running_mean", False)
+            change(layer, "results_writer", None)
+            change(layer, "allow_early_resets", True)
+        yield
+
+
+@contextmanager
+def preserved(layers: Sequence[Any], notices: list[str]) -> Iterator[None]:
+    """Let the layers work on copies of their state, and give them the originals back.
+
+    `notices` gains one for each normaliser that could not be frozen or has learned nothing.
+    """
+    # An AsyncVectorEnv's attributes are shared memory and the state of its pipes.
+    layers = [layer for layer in layers if not isinstance(layer, AsyncVectorEnv)]
+    saved = [(dict(vars(layer)), _means(layer)) for layer in layers]
+    try:
+        for layer in layers:
+            deep = _is_from_library(layer)
+            vars(layer).update({name: _copied(value, deep) for name, value in vars(layer).items()})
+            if getattr(vars(layer).get("obs_rms"), "count", 1) < 1:
+                notices.append(
+                    f"The environment's {type(layer).__name__} has seen no observations. If the "
+                    "agent was trained behind one, pass that one, with its statistics."
+                )
+        yield
+    finally:
+        for layer, (attributes, means) in zip(layers, saved, strict=True):
+            now = _means(layer)
+            if any(not np.array_equal(now.get(name, ()), means[name]) for name in means):
+                notices.append(
+                    f"The means in {type(layer).__name__} changed during scoring, and were put "
+                    "back afterwards. If it is a normaliser, have it stop learning while its "
+                    "`training` attribute is False."
+                )
+            vars(layer).clear()
+            vars(layer).update(attributes)
+
+
+def _is_from_library(thing: Any) -> bool:
+    return type(thing).__module__.partition(".")[0] in _LIBRARIES
+
+
+def _copied(value: Any, containers: bool) -> Any:
+    """Copy what a step may change in place. A user's list or dict may be a log of their own."""
+    if isinstance(value, Batch | np.random.Generator):
+        return deepcopy(value)
+    if type(value).__name__ == "StackedObservations":
+        return deepcopy(value)
+    if isinstance(value, np.ndarray | deque) or (containers and isinstance(value, list)):
+        return copy(value)
+    if containers and isinstance(value, dict):
+        return type(value)((key, _copied(part, True)) for key, part in value.items())
+    return value
+
+
+def _running_statistics(layer: Any) -> list[Any]:
+    """Return the objects in a layer that are like either library's `RunningMeanStd`."""
+    found = []
+    for value in vars(layer).values():
+        for part in value.values() if isinstance(value, dict) else [value]:
+            if "mean" in getattr(part, "__dict__", ()) and hasattr(type(part), "update"):
+                found.append(part)
+    inner = vars(layer).get("wrapper")  # Gymnasium vectorises a single wrapper by holding it
+    return found + (_running_statistics(inner) if isinstance(inner, gym.Wrapper) else [])
+
+
+def _means(layer: Any) -> dict[str, Any]:
+    """Return copies of the attributes that a home-made normaliser would keep its means in."""
+    return {
+        name: value.copy()
+        for name, value in vars(layer).items()
+        if "mean" in name and isinstance(value, np.ndarray)
+    }
+
+
+def _ignore(*arguments: Any, **keywords: Any) -> None:
+    pass

@@ -1,0 +1,122 @@
+"""A user's training function in the benchmark."""
+
+import functools
+import pickle
+import sys
+from pathlib import Path
+
+import pytest
+
+from subst_env import InputError
+from subst_env.benchmark import load_results, run_benchmark, write_report
+from subst_env.benchmark.running import runner
+from subst_env.benchmark.running.custom import named_trainer
+from subst_env.solvers import evaluate, myopic
+from tests.benchmark.small import InProcess
+from tests.solvers.scoring.dressed import PROBLEM, solution
+
+SOURCE = """
+import os, sys
+import gymnasium as gym
+import numpy as np
+from neighbour import LEVEL
+
+def train(problem, seed, steps=7, level=LEVEL):
+    return lambda observation: [level, level, seed / 10, steps / 100]
+
+def wrapped(problem, seed):
+    env = gym.make("subst_env:SubstEnv-v0", problem=problem)
+    return (lambda _: np.full(4, 0.5)), gym.wrappers.TransformAction(env, np.negative, None)
+
+def crash(problem, seed, steps):
+    return 1 / 0 if seed else sys.exit("no luck")
+
+def forgetful(problem, seed, steps):
+    pass
+
+def die(problem, seed):
+    os._exit(3)
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("mine.py").write_text(SOURCE)
+    Path("neighbour.py").write_text("LEVEL = 0.2")
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    monkeypatch.setattr(runner, "_pool", lambda *_: InProcess())
+
+
+def run(agents, seeds=2, **options):
+    return run_benchmark(PROBLEM, agents, seeds, out="out", episodes=9, workers=1, **options)
+
+
+def gaps():
+    return {(run["policy"], run["seed"]): run["gap"]["mean"] for run in load_results("out").runs}
+
+
+def gap_of(action):
+    return pytest.approx(evaluate(lambda _: action, solution(), 9).gap.mean)
+
+
+def steady(problem, seed, level=0.0):
+    return {"policy": lambda rows: [[level] * 4] * len(rows), "batched": True}
+
+
+def test_functions_are_scored_beside_ours_and_a_crash_fails_only_its_job():
+    agents = "mine.py:die,mine.py:crash,mine.py:train,mine:train:level=0.5:steps=9,mine.py:wrapped"
+    functions = [functools.partial(steady, level=0.1), lambda problem, seed: myopic(problem)]
+    outcome = run([agents, "mine.py:forgetful", *functions])
+    assert (outcome.done, len(outcome.failed)) == (14, 6)
+    errors = " ".join(outcome.failed.values())
+    for part in ("status 3", "no luck", "ZeroDivisionError", "mine.py, line", "returned no policy"):
+        assert part in errors
+    found = gaps()
+    assert found["mine.py:train", 1] == gap_of([0.2, 0.2, 0.1, 0.07])
+    assert found["mine:train:level=0.5:steps=9", 0] == gap_of([0.5, 0.5, 0, 0.09])
+    assert found["mine.py:wrapped", 0] == gap_of([-0.5] * 4)
+    assert found["steady:level=0.1", 0] == gap_of([0.1] * 4)
+    assert found["lambda", 1] == found["myopic", None]
+    write_report("out")
+    assert "| mine.py:train |" in Path("out/summary.md").read_text()
+    assert "mine.py:wrapped" in Path("out/report.html").read_text()
+
+
+def test_a_rerun_notices_other_code_but_not_a_comment(in_process):
+    run("mine.py:train", 1)
+    Path("mine.py").write_text(SOURCE + "# a remark\n")
+    assert run("./mine.py:train", 1).done == 0
+    Path("mine.py").write_text(SOURCE.replace("steps=7", "steps=8"))
+    with pytest.raises(InputError, match="other code"):
+        run("mine.py:train", 1)
+    assert run("mine.py:train", 1, overwrite=True).done == 1
+
+
+def test_a_worker_needs_no_copy_of_the_file():
+    trainer = pickle.loads(pickle.dumps(named_trainer("mine.py", "train")))
+    Path("mine.py").unlink()
+    assert trainer.train(PROBLEM, 1, 50, {})["policy"](None) == [0.2, 0.2, 0.1, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("agents", "message"),
+    [
+        ("mine.py:trian", "Did you mean 'train'"),
+        ("mine.py", "name the function"),
+        ("yours.py:train", "yours.py"),
+        ("nowhere:train", "no module 'nowhere'"),
+        ("broken.py:train", "not valid Python"),
+        ("mine.py:train:level", "cannot use 'level'"),
+        ([lambda problem, seed: 1, lambda problem, seed: 2], "Two different agents"),
+    ],
+)
+def test_mistakes_are_refused_before_anything_runs(agents, message):
+    Path("broken.py").write_text("def train(:")
+    with pytest.raises(InputError, match=message):
+        run(agents)
+    assert not Path("out").exists()

@@ -1,0 +1,186 @@
+"""Real Stable-Baselines3 and sb3-contrib models, against a plain loop through their wrappers."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import wrappers
+from sb3_contrib import TQC, MaskablePPO, RecurrentPPO
+from sb3_contrib.common.maskable.utils import get_action_masks
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+)
+
+from subst_env import InputError
+from subst_env.agents import SubstVecEnv
+from subst_env.solvers import evaluate
+from tests.solvers.scoring.dressed import (
+    EPISODES,
+    PROBLEM,
+    Bins,
+    Repeat,
+    make,
+    plain_loop,
+    solution,
+)
+
+
+def score(agent, **options):
+    return evaluate(agent, solution(), EPISODES, **options)
+
+
+def model_on(env, algorithm=PPO, steps=16):
+    """A small model with large weights, so that its actions depend on what it sees."""
+    policy, shape = "MlpPolicy", {"net_arch": [8]}
+    if algorithm is RecurrentPPO:
+        policy, shape = "MlpLstmPolicy", shape | {"lstm_hidden_size": 8}
+    settings = {"buffer_size": 99} if algorithm in (SAC, TQC) else {"n_steps": 6, "n_epochs": 1}
+    if "n_steps" in settings:
+        settings["batch_size"] = 6
+    model = algorithm(policy, env, policy_kwargs=shape, seed=0, **settings)
+    for weights in model.policy.parameters():
+        torch.nn.init.normal_(weights, std=0.25)
+    return model.learn(steps) if steps else model
+
+
+def looped(model, env):
+    def play():
+        observation, state, done, start = env.reset(), None, [False], np.ones(1, bool)
+        while not done[0]:
+            masks = {"action_masks": get_action_masks(env)} if type(model) is MaskablePPO else {}
+            action, state = model.predict(observation, state, start, True, **masks)
+            observation, _, done, _ = env.step(action)
+            start = done
+
+    return pytest.approx(plain_loop(play), rel=1e-4)
+
+
+def rescaled():
+    return wrappers.RescaleAction(make(), np.float32(0), np.float32(1))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "build"),
+    [
+        (PPO, rescaled),
+        (RecurrentPPO, lambda: Repeat(make(), sometimes=True)),
+        (TQC, make),
+        (MaskablePPO, lambda: Bins(make(), 5)),
+    ],
+)
+def test_models_behind_a_frame_stack_and_a_normaliser(algorithm, build):
+    env = VecNormalize(VecFrameStack(DummyVecEnv([build] * 3), 2))
+    model = model_on(env, algorithm)
+    before = copy.deepcopy((vars(env.obs_rms), vars(env.ret_rms), env.returns))
+    result = score(model, env=env)
+    np.testing.assert_equal((vars(env.obs_rms), vars(env.ret_rms), env.returns), before)
+    assert env.training and result.notice is None
+    one = VecNormalize(VecFrameStack(DummyVecEnv([build]), 2), training=False)
+    one.obs_rms = env.obs_rms
+    assert result.episode_regrets == looped(model, one)
+    with pytest.raises(InputError, match="env="):
+        score(model)
+
+
+@pytest.mark.parametrize("algorithm", [RecurrentPPO, MaskablePPO])
+def test_a_model_plays_in_a_gymnasium_environment(algorithm):
+    build = make if algorithm is RecurrentPPO else lambda: Bins(make(), 5)
+    model = model_on(build(), algorithm, 0)
+    assert score(model, env=build()).episode_regrets == looped(model, DummyVecEnv([build]))
+
+
+@pytest.mark.parametrize(
+    "build", [make, lambda: make(actions="prices"), lambda: Repeat(make(actions="prices"))]
+)
+def test_a_model_is_scored_as_it_plays_in_the_environment_that_it_holds(build):
+    model = model_on(VecNormalize(DummyVecEnv([build])), RecurrentPPO)
+    result = score(model)
+    model.get_env().training = False
+    assert result.episode_regrets == looped(model, model.get_env())
+
+
+def test_the_native_vec_env_tells_its_encoding():
+    model = model_on(VecMonitor(SubstVecEnv(PROBLEM, 3, wide=True, infos=False)))
+    held, wide, usual = (score(model, env=env) for env in (None, model.get_env(), make()))
+    assert held.regret == wide.regret != usual.regret
+
+
+def test_a_model_s_environment_is_not_contradicted():
+    with pytest.raises(InputError, match="contradicts"):
+        score(model_on(make(actions="prices"), steps=0), actions="shares")
+    stranger = model_on(make(PROBLEM.replace(discount=0.5)), steps=0)
+    with pytest.raises(InputError, match="another problem"):
+        score(stranger)
+    assert "scored in a different one" in score(stranger, env=make()).notice
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC])
+def test_a_zip_needs_its_statistics_only_if_it_used_them(algorithm, tmp_path):
+    for norm_obs in (False, True):
+        env = VecNormalize(DummyVecEnv([make]), norm_obs=norm_obs)
+        model = model_on(env, algorithm)
+        model.save(tmp_path / "model")
+        loaded, expected = algorithm.load(tmp_path / "model"), score(model).episode_regrets
+        assert score(loaded, env=env).episode_regrets == pytest.approx(expected, 1e-4)
+        if not norm_obs:
+            assert (score(loaded).regret, score(loaded).notice) == (score(model).regret, None)
+    for raw in (None, make()):
+        with pytest.raises(InputError, match=r"normalised.*env="):
+            score(loaded, env=raw)
+    if algorithm is PPO:
+        assert "VecNormalize" in score(PPO.load(tmp_path / "model", make())).notice
+
+
+def test_the_stochastic_policy_is_seeded_and_leaves_torch_s_stream_alone():
+    model = model_on(make(), steps=0)
+    stream = torch.get_rng_state()
+    noisy = score(model, deterministic=False)
+    assert (torch.get_rng_state() == stream).all()
+    assert noisy.regret == score(model, deterministic=False).regret
+    assert noisy.regret.mean > 1.2 * score(model).regret.mean
+    model.policy.log_std.data[:] = -20
+    assert score(model, deterministic=False).gap.mean == pytest.approx(score(model).gap.mean)
+
+
+def test_a_monitor_s_log_is_left_alone(tmp_path):
+    env = Monitor(make(), str(tmp_path), allow_early_resets=False)
+    model = model_on(env)
+    log, returns = (tmp_path / "monitor.csv").read_text(), list(env.episode_returns)
+    score(model, env=model.get_env())
+    assert ((tmp_path / "monitor.csv").read_text(), env.episode_returns) == (log, returns)
+    model.learn(8, reset_num_timesteps=False)
+    assert len(env.episode_returns) > len(returns)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_subprocesses_score_as_one_process_does(start_method):
+    def build():
+        return Bins(make(), 5)
+
+    env = VecNormalize(SubprocVecEnv([build] * 2, start_method))
+    model = model_on(env, MaskablePPO)
+    result = score(model, env=env)
+    model.learn(8, reset_num_timesteps=False)
+    later = score(model, env=env)
+    env.close()
+    one = VecNormalize(DummyVecEnv([build]), training=False)
+    one.obs_rms = env.obs_rms
+    assert later.episode_regrets == looped(model, one) and later.regret != result.regret
+    with pytest.raises(InputError, match="closed"):
+        score(model, env=env)
+
+
+def test_a_model_whose_workers_have_gone_is_still_scored():
+    env = VecNormalize(SubprocVecEnv([make] * 2, "fork"))
+    model = model_on(env)
+    expected = score(model)
+    env.close()
+    assert score(model).regret == expected.regret and "closed" in score(model).notice
