@@ -12,7 +12,13 @@ from subst_env.solvers.paper.structure import (
     check_schur_condition,
 )
 from subst_env.solvers.period.stage import AccuracyWarning
-from subst_env.solvers.policies.baselines import base_stock, myopic
+from subst_env.solvers.policies.baselines import (
+    base_stock,
+    baselines_for,
+    capped_base_stock,
+    myopic,
+    s_s_policy,
+)
 from subst_env.solvers.policies.policy import Policy, random_policy
 from subst_env.solvers.scoring.comparison import Comparison, compare
 from subst_env.solvers.scoring.estimate import Estimate
@@ -31,7 +37,9 @@ __all__ = [
     "RecordRegret",
     "Solution",
     "base_stock",
+    "baselines_for",
     "branching",
+    "capped_base_stock",
     "check_assumption_3",
     "check_property_d",
     "check_schur_condition",
@@ -44,5 +52,6 @@ __all__ = [
     "myopic",
     "pooling",
     "random_policy",
+    "s_s_policy",
     "solve",
 ]

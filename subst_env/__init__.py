@@ -10,6 +10,8 @@ from subst_env.envs.encoding import (
 )
 from subst_env.envs.registration import register_builtins as _register_builtins
 from subst_env.errors import InputError, ProblemError
+from subst_env.families.drawn import make_problem
+from subst_env.families.suites import load_suite, suite_names
 from subst_env.io.loading import load_problem, scenario_names
 from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
@@ -30,9 +32,12 @@ __all__ = [
     "encode_action",
     "encode_observation",
     "load_problem",
+    "load_suite",
     "make_category",
+    "make_problem",
     "register",
     "scenario_names",
+    "suite_names",
 ]
 
 __path__.extend(_unlinked_layers())

@@ -1,36 +1,99 @@
-"""The paper's myopic policy, and the base-stock policy that never reacts on price.
+"""The baselines: the paper's myopic and base-stock policies, and the tuned rules of `rules.py`.
 
-Both maximise equation (17), which is G with leftovers valued at this period's cost and no future.
+The paper's two maximise equation (17): G with leftovers valued at this period's cost and no future.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.decision import Decision
+from subst_env.model.features import able
 from subst_env.model.problem import Problem
-from subst_env.solvers.abilities import require
+from subst_env.solvers.abilities import BASELINES, require
 from subst_env.solvers.decomposition.lookahead import best_decision
 from subst_env.solvers.numerics.grid import below_all_demand
 from subst_env.solvers.paper.algorithms import StagedPolicy
 from subst_env.solvers.period.shortage import shocks_in_customers, shortage_of
 from subst_env.solvers.period.stage import Stage, no_future
 from subst_env.solvers.policies.policy import Policy
+from subst_env.solvers.policies.rules import OrderRule
+from subst_env.solvers.policies.tuning import BASE_STOCK, CAPPED, RULES, S_S, tuned
 
 _NODES = 64
 MAX_LISTED = 8
 
 
 def myopic(problem: ProblemLike) -> Policy:
-    """Return the policy that maximises each period's expected profit, given the stock on hand."""
+    """Return the policy that maximises each period's expected profit, given the stock on hand.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`, without frictions.
+    """
     require(problem := load_problem(problem), "myopic")
     return Myopic(problem) if problem.n_products <= MAX_LISTED else LargeMyopic(problem)
 
 
 def base_stock(problem: ProblemLike) -> Policy:
-    """Return the policy that orders up to the myopic base-stock levels at their list prices."""
-    require(problem := load_problem(problem), "base stock")
-    return BaseStock(myopic(problem))
+    """Return the policy that orders up to base-stock levels, and never reacts on price.
+
+    In the paper's model the levels and prices are the myopic ones. With frictions the level is for
+    the inventory position, and it is tuned by simulation together with constant prices.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+    """
+    problem = load_problem(problem)
+    is_myopic = "myopic" in able(problem, BASELINES)
+    return BaseStock(myopic(problem)) if is_myopic else _rule(problem, BASE_STOCK)
+
+
+def capped_base_stock(problem: ProblemLike) -> OrderRule:
+    """Return base stock with a cap on each order, tuned by simulation at constant prices.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+    """
+    return _rule(load_problem(problem), CAPPED)
+
+
+def s_s_policy(problem: ProblemLike) -> OrderRule:
+    """Return the rule that orders up to S at or below s, tuned by simulation at constant prices.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+    """
+    return _rule(load_problem(problem), S_S)
+
+
+def baselines_for(problem: ProblemLike) -> list[Policy]:
+    """Return the usual baselines: myopic and base stock, or with frictions the three tuned rules.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+    """
+    problem = load_problem(problem)
+    return [MAKERS[name](problem) for name in baseline_names(problem)]
+
+
+def baseline_names(problem: Problem) -> tuple[str, ...]:
+    """Return the names of what `baselines_for` returns."""
+    return ("myopic", BASE_STOCK) if "myopic" in able(problem, BASELINES) else RULES
+
+
+def _rule(problem: Problem, name: str) -> OrderRule:
+    require(problem, name)
+    return tuned(problem, name)
+
+
+MAKERS: dict[str, Callable[[ProblemLike], Policy]] = {
+    "myopic": myopic,
+    BASE_STOCK: base_stock,
+    CAPPED: capped_base_stock,
+    S_S: s_s_policy,
+}
 
 
 def closed_form(problem: Problem, period: int) -> Floats | None:

@@ -6,11 +6,13 @@ import tomllib
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from subst_env.errors import InputError, ProblemError, did_you_mean
+from subst_env.families import suites
 from subst_env.io.files import PathLike, decode_text, read_bytes
 from subst_env.io.mending import mend_toml
 from subst_env.model.problem import Problem
@@ -36,7 +38,11 @@ def scenario_names() -> tuple[str, ...]:
 
 
 def load_problem(source: ProblemLike) -> Problem:
-    """Return the problem for a scenario name, a TOML or JSON file, a dict or a `Problem`."""
+    """Return the problem for a scenario name, a TOML or JSON file, a dict or a `Problem`.
+
+    Args:
+        source: Any of those, or the name of a problem in a suite.
+    """
     if isinstance(source, Problem):
         return source
     if isinstance(source, Mapping):
@@ -45,10 +51,19 @@ def load_problem(source: ProblemLike) -> Problem:
         raise ProblemError(f"problem = {source!r}: give a scenario name, a path or a dict.")
     if isinstance(source, str) and source in scenario_names():
         return _scenario(source)
+    if isinstance(source, str) and source in suites.MEMBERS:
+        return suites.member(source)
+    if isinstance(source, str) and source in suites.suite_names() and not Path(source).is_file():
+        names = suites.member_names(source)
+        raise ProblemError(
+            f"problem = {source!r} is a suite of {len(names)} problems. Name one, such as "
+            f"{names[0]!r}. `subst-env scenarios {source}` and load_suite list them."
+        )
     if not os.path.exists(source):  # noqa: PTH110 (Path.exists raises on an overlong name)
+        near = get_close_matches(str(source).lower(), suites.MEMBERS, n=1, cutoff=0.7)
         raise ProblemError(
             f"problem = {str(source)!r}: there is no such file or scenario. "
-            + did_you_mean(source, scenario_names())
+            + did_you_mean(source, [*scenario_names(), *near])
         )
     return _read(Path(source))
 

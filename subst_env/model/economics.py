@@ -101,11 +101,25 @@ def transition(
     noise: Array,
 ) -> Ledger:
     """Play one period. `order_up_to` is stock plus order, `customers` (...), `noise` (..., J)."""
+    prices = prices_of(problem, period, shares)
+    demand = demand_of(problem, shares, customers, noise)
+    return settle(problem, period, state, order_up_to, shares, prices, demand, noise)
+
+
+def settle(
+    problem: Problem,
+    period: Period,
+    state: Array,
+    order_up_to: Array,
+    shares: Array,
+    prices: Array,
+    demand: Array,
+    noise: Array,
+) -> Ledger:
+    """Order, receive, fulfil and count, for demand that is already drawn."""
     layout = problem.state
     order = order_up_to - layout.stock(state)
     shelf = layout.shelf(state, order) if problem.lead_time.any() else order_up_to
-    prices = prices_of(problem, period, shares)
-    demand = demand_of(problem, shares, customers, noise)
     left, turned_away, switched = fulfil(problem, shelf, shares, demand, noise)
     sales = shelf - left if problem.lost_sales else demand
     following = layout.following(state, left, order)

@@ -21,6 +21,8 @@ class History:
     problem: Problem
     inventory: Floats
     """The stock at the start of each period, and now (played + 1, J)."""
+    on_order: Floats
+    """What was still to arrive at those times."""
     outcome: Ledger
     profit: Floats
     """Each period's discounted cash flow (played,), whichever reward the agent gets."""
@@ -44,7 +46,8 @@ def history_of(batch: Batch, row: int) -> History:
     problem = batch.problem
     inventory = np.vstack([problem.state.stock(start), outcome.inventory])
     profit = reward_of(problem, np.arange(len(inventory) - 1), None, outcome)
-    return History(problem, inventory, outcome, profit)
+    on_order = np.vstack([problem.state.on_order(start), outcome.position - outcome.inventory])
+    return History(problem, inventory, on_order, outcome, profit)
 
 
 def named_products(problem: Problem) -> tuple[list[int], list[int]]:

@@ -1,4 +1,4 @@
-"""An episode as four charts, in an image or a window."""
+"""An episode as charts, in an image or a window."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from subst_env.arrays import Floats
 from subst_env.envs.display.history import History, label, named_products
 from subst_env.io.files import plot_text
+from subst_env.model.economics import FrictionLedger
 from subst_env.model.problem import Problem
 
 _INCHES, _DPI = (9.6, 6.4), 100  # video codecs want sides that are multiples of 16 pixels
@@ -26,18 +27,26 @@ class Picture:
         self.on_screen = opened is not None
         self._figure = figure = opened or Figure(_INCHES, _DPI)
         grid = {"left": 0.09, "right": 0.98, "top": 0.89, "bottom": 0.19, "hspace": 0.25}
-        stock, orders, prices, profit = figure.subplots(2, 2, sharex=True, gridspec_kw=grid).flat
+        extra = ["On order", "Turned away"] * problem.has_frictions
+        panels = figure.subplots(2, 3 if extra else 2, sharex=True, gridspec_kw=grid)
+        (stock, orders), (prices, profit) = panels[:, :2]
         named, others = named_products(problem)
         self._title = figure.suptitle("")
         self._charts = (
-            _Chart(stock, "Inventory (negative is backlog)", named, others),
+            _Chart(
+                stock,
+                "Inventory" + " (negative is backlog)" * (not problem.lost_sales),
+                named,
+                others,
+            ),
             _Chart(orders, "Orders", named, others),
             _Chart(prices, "Prices", named, others, from_zero=False),
             _Chart(profit, "Discounted profit so far", [0], [], colours=("black",)),
+            *(_Chart(*pair, named, others) for pair in zip(panels[:, -1], extra, strict=False)),
         )
         stock.set_xlim(-0.02 * problem.horizon, 1.02 * problem.horizon)
         stock.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-        for axes in (prices, profit):
+        for axes in panels[1]:
             axes.set_xlabel("period")
         first = self._charts[0]
         figure.legend(
@@ -78,7 +87,9 @@ class Picture:
     def _update(self, history: History) -> None:
         self._title.set_text(plot_text(history.title))
         earned = np.append(0, history.profit.cumsum())[:, None]
-        series = history.inventory, history.outcome.order, history.outcome.prices, earned
+        series = [history.inventory, (outcome := history.outcome).order, outcome.prices, earned]
+        if isinstance(outcome, FrictionLedger):
+            series += [history.on_order, outcome.lost_sales]
         for chart, values in zip(self._charts, series, strict=True):
             chart.update(values)
 

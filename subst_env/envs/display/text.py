@@ -5,24 +5,31 @@ from collections.abc import Iterator
 from rich.cells import cell_len
 
 from subst_env.envs.display.history import History, amount, label, named_products
+from subst_env.model.economics import FrictionLedger
 
 _HEADER = ("period", "product", "inventory", "order", "price", "demand", "left", "profit")
+_FRICTION_HEADER = (*_HEADER[:6], "sold", "lost", "next stock", "on order", "profit")
 
 
 def as_text(history: History, first: int = 0) -> str:
     """Return a line for each product in each period from `first`, or the start if none is over."""
     periods = range(first, max(history.played, 1))
-    rows = [_HEADER, *(row for period in periods for row in _rows(history, period))]
+    header = _header(history)
+    rows = [header, *(row for period in periods for row in _rows(history, period))]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = [history.title]
     for row in rows:
         pads = (" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
         cells = (
             cell + pad if name == "product" else pad + cell
-            for name, cell, pad in zip(_HEADER, row, pads, strict=True)
+            for name, cell, pad in zip(header, row, pads, strict=True)
         )
         lines.append("  ".join(cells).rstrip())
     return "\n".join(lines) + "\n"
+
+
+def _header(history: History) -> tuple[str, ...]:
+    return _FRICTION_HEADER if history.problem.has_frictions else _HEADER
 
 
 def _rows(history: History, t: int) -> Iterator[tuple[str, ...]]:
@@ -39,9 +46,12 @@ def _rows(history: History, t: int) -> Iterator[tuple[str, ...]]:
                 outcome.order[t, group].sum(),
                 outcome.prices[t, group].mean(),
                 outcome.demand[t, group].sum(),
-                outcome.inventory[t, group].sum(),
             ]
+            after = [outcome.inventory]
+            if isinstance(outcome, FrictionLedger):
+                after = [outcome.sales, outcome.lost_sales, outcome.inventory, outcome.on_order]
+            numbers += [values[t, group].sum() for values in after]
             if index == len(groups) - 1:
                 numbers.append(history.profit[t])
         cells = ("" if index else str(t), name, *map(amount, numbers))
-        yield cells + ("",) * (len(_HEADER) - len(cells))
+        yield cells + ("",) * (len(_header(history)) - len(cells))

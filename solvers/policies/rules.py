@@ -1,0 +1,96 @@
+"""The ordering rules that practitioners use, at constant prices.
+
+Each looks at a product's inventory position alone. At or below the reorder point it orders up to
+the level, but no more than the cap:
+
+    base stock           reorder point = level, no cap
+    capped base stock    reorder point = level
+    (s, S)               no cap
+
+The three numbers are for a period of average demand. They follow the forecast through a season,
+and run down with what is left of the horizon.
+"""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.model.decision import Decision
+from subst_env.model.economics import prices_of
+from subst_env.model.problem import Problem
+from subst_env.solvers.policies.policy import Policy
+
+LEVEL, REORDER_POINT, CAP = range(3)
+
+
+@dataclass(eq=False, repr=False)
+class OrderRule(Policy):
+    """A rule with its numbers."""
+
+    problem: Problem
+    name: str = field()
+    numbers: Floats
+    """Each product's level, reorder point and cap (3, J)."""
+    shares: Floats
+    """(T, J): constant, unless the price bounds move."""
+
+    @property
+    def level(self) -> Floats:
+        """The position that each product is ordered up to: S."""
+        return self.numbers[LEVEL]
+
+    @property
+    def reorder_point(self) -> Floats:
+        """The highest position at which each product is ordered: s."""
+        return self.numbers[REORDER_POINT]
+
+    @property
+    def cap(self) -> Floats:
+        """The largest order of each product."""
+        return self.numbers[CAP]
+
+    def decide_batch(self, inventory: Floats, period: int) -> Decision:
+        problem, shares = self.problem, self.shares[period]
+        order = orders(problem, period, problem.state.position(inventory), self.numbers, shares)
+        level = problem.state.stock(inventory) + order
+        return Decision.of(problem, period, inventory, level, np.tile(shares, (len(level), 1)))
+
+    def __repr__(self) -> str:
+        shown = {"level": self.level, "prices": prices_of(self.problem, 0, self.shares[0])}
+        if np.isfinite(self.cap).any():
+            shown["cap"] = self.cap
+        if (self.reorder_point < self.level).any():
+            shown["reorder point"] = self.reorder_point
+        numbers = ", ".join(f"{name} {each[:8].round(2).tolist()}" for name, each in shown.items())
+        return f"{self.name} for {self.problem.name}: {numbers}"
+
+
+def orders(
+    problem: Problem, period: int, position: Floats, numbers: Floats, shares: Floats
+) -> Floats:
+    """Return the orders at these positions. `numbers` is (3, ..., J)."""
+    season, later, arrives = (part[period] for part in _forecast(problem))
+    point = numbers[REORDER_POINT] * season
+    batch = np.minimum(numbers[LEVEL] - numbers[REORDER_POINT], later * shares)
+    level, cap = point + batch, numbers[CAP] * np.maximum(season, 1)
+    if problem.whole_units:
+        point, level, cap = (np.floor(part + 0.5) for part in (point, level, cap))
+    most = np.where(arrives, np.minimum(cap, problem.capacity[period]), 0)
+    return np.minimum(level - position, most) * (position <= point)
+
+
+@lru_cache(maxsize=32)
+def _forecast(problem: Problem) -> tuple[Floats, Floats, Floats]:
+    """Return (T, J) the customers until an order has had its period, as a multiple of the average,
+    the customers after that, and whether the order arrives in time."""
+    lead, now = problem.lead_time, np.arange(problem.horizon)[:, None]
+    if problem.infinite:
+        ones = np.ones_like(problem.purchase)
+        return ones, 1e30 * ones, ones
+    so_far = np.append(0, problem.market_size.cumsum())
+    until = so_far[np.minimum(now + lead + 1, problem.horizon)]
+    average = (lead + 1) * max(problem.market_size.mean(), 1e-300)
+    # An order that would arrive too late is cancelled, so the last ones cover a full lead time.
+    return (until - so_far[now]) / average, so_far[-1] - until, now + lead < problem.horizon
