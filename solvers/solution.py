@@ -71,7 +71,7 @@ class Solution(Policy):
             values = self.relative_value(rows, period) + position @ problem.purchase[period]
         return values if state.ndim == 2 else float(values[0])
 
-    def covers(self, state: Floats, decision: Decision) -> NDArray[np.bool_]:
+    def covers(self, state: Floats, decision: Decision, period: int = 0) -> NDArray[np.bool_]:
         """Tell for which rows (n,) `losses` can answer."""
         return (self.problem.state.position(state) + decision.order <= self.top).all(1)
 

@@ -183,9 +183,14 @@ def evaluate(
 
 
 def check_solution(solution: Any, usage: str) -> None:
-    """Refuse anything but a solution, and show this call as the remedy."""
+    """Refuse what cannot be scored against. `usage` is the call to show as the remedy."""
     if not isinstance(solution, Solution):
         raise InputError(f"That must be a solution, not a {type(solution).__name__}: {usage}.")
+    if solution.problem.infinite:
+        raise InputError(
+            "The regret of an episode says nothing of what follows it, so it is no gap for "
+            'horizon = "infinite". Give the problem a number of periods.'
+        )
 
 
 def solution_key(solution: Solution) -> str:
@@ -293,7 +298,9 @@ def _measured(
         for turn in player(batch):
             advance()
             earned += turn.reward
-            in_range = in_range and bool(solution.covers(turn.state, turn.decision).all())
+            in_range = in_range and bool(
+                solution.covers(turn.state, turn.decision, turn.period).all()
+            )
             if in_range:
                 parts = solution.losses(turn.state, turn.decision, turn.period, batch)
                 if solution.exact:

@@ -149,7 +149,7 @@ class _Meter:
         period, target = checked_period(problem, period), problem.state.stock(state) + move.order
         decision = Decision.of(problem, period, state, target, move.shares)
         lost = np.full((2 if solution.exact else 1, len(state)), np.nan)
-        known = solution.covers(state, decision)
+        known = solution.covers(state, decision, period)
         if known.any():
             # A bound depends on the customers so far, and on no other shock.
             past = Episodes(state[known], move.customers[known], np.empty(0))
