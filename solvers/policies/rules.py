@@ -16,7 +16,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Array, Floats
 from subst_env.model.decision import Decision
 from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
@@ -82,7 +82,7 @@ def orders(
 
 
 @lru_cache(maxsize=32)
-def _forecast(problem: Problem) -> tuple[Floats, Floats, Floats]:
+def _forecast(problem: Problem) -> tuple[Array, Array, Array]:
     """Return (T, J) the customers until an order has had its period, as a multiple of the average,
     the customers after that, and whether the order arrives in time."""
     lead, now = problem.lead_time, np.arange(problem.horizon)[:, None]

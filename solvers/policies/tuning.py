@@ -8,6 +8,7 @@ moves all at once, each judged by its own profit, and their prices together.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def tuned(problem: Problem, rule: str) -> OrderRule:
     if rule == BASE_STOCK:
         shares = search.feasible(scales.usual_shares.mean(0))
         level = (problem.lead_time + 1) * search.demand(shares) + scales.spread
-        starts = [[level, level, np.inf + level]]
+        starts: list[Any] = [[level, level, np.inf + level]]
     else:
         plain = tuned(problem, BASE_STOCK)
         shares, level, usual = plain.shares, plain.level, search.demand(plain.shares)
@@ -78,7 +79,7 @@ class _Search:
         self.episodes = self.all_episodes
         self._demand: tuple[bytes, Floats] | None = None
         each = np.eye(problem.n_products, dtype=bool)
-        self.groups = each if problem.n_products <= _FEW else each.any(0)[None]
+        self.groups: Any = each if len(each) <= _FEW else np.ones((1, len(each)), bool)
 
     def _lengthen(self) -> None:
         """Play long enough for the discount, or weigh the periods so that both ends fade out."""

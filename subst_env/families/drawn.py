@@ -148,4 +148,5 @@ def _add_frictions(
         costs["order"] = draw.each(1, 4, carrying, 1)
         costs["joint_order"] = (exact and draw.chance(0.4)) * round(sum(carrying), 1)
     if limited:
-        data["supply"]["capacity"] = draw.each(*((2, 3.5) if fixed else (1.2, 1.8)), demand, 0)
+        low, high = (2, 3.5) if fixed else (1.2, 1.8)
+        data["supply"]["capacity"] = draw.each(low, high, demand, 0)
