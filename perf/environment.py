@@ -24,6 +24,7 @@ from subst_env import make_category
 ID = "subst_env:SubstEnv-v0"
 STEPS_PER_ROUND = 2000
 BATCH = 1024
+FRICTIONS = ("lost-sales", "switching", "lead-time", "order-cost", "corner-shop")
 MEMORY_STEPS = 10_000_000
 MOST_GROWTH = 1.5
 """How much dearer a product or an environment may get from one size to the next."""
@@ -62,7 +63,7 @@ def vector(id: str, count: int, calls: int = 210, **settings: Any) -> Run:
     def run() -> int:
         ended = 0
         for action in actions:
-            ended += np.count_nonzero(envs.step(action)[2])
+            ended += np.count_nonzero(envs.step(action)[2])  # CartPole never lasts to its limit
         return count * len(actions) - int(ended)
 
     return run
@@ -103,16 +104,25 @@ def rounded(rate: float) -> str:
 
 
 def beside_cartpole() -> bool:
-    found = rates(
-        [single(ID), single("CartPole-v1"), vector(ID, BATCH), vector("CartPole-v1", BATCH)], 40
-    )
-    pairs = {"`gym.make`": found[:2], f"`gym.make_vec`, {BATCH} environments": found[2:]}
+    wide = f"{BATCH:,} environments"
+    cases = {
+        "`overstock`": ({}, 1.0, 1.0),
+        "`overstock`, `infos=False`": ({"infos": False}, 1.8, 1.0),
+    }
+    cases |= {f"`{name}`": ({"problem": name}, 0.7, 0.7) for name in FRICTIONS}
+    made = [settings for settings, *_ in cases.values()]
+    alone = rates([single("CartPole-v1"), *(single(ID, **each) for each in made)], 25)
+    batch = rates([vector("CartPole-v1", BATCH), *(vector(ID, BATCH, **each) for each in made)], 25)
+    ratios = np.transpose([alone, batch]) / [alone[0], batch[0]]
     table(
         "Beside CartPole",
-        ["steps a second", "SubstEnv-v0", "CartPole-v1", "ratio"],
-        [[name, rounded(a), rounded(b), f"{a / b:.2f}"] for name, (a, b) in pairs.items()],
+        ["steps a second", "single", "ratio", wide, "ratio"],
+        [
+            [name, rounded(a), f"{ratio[0]:.2f}", rounded(b), f"{ratio[1]:.2f}"]
+            for name, a, b, ratio in zip(["CartPole-v1", *cases], alone, batch, ratios, strict=True)
+        ],
     )
-    return all(ours >= theirs for ours, theirs in pairs.values())
+    return bool((ratios[1:] >= [targets for _, *targets in cases.values()]).all())
 
 
 def by_products() -> bool:

@@ -26,6 +26,7 @@ FRICTION_KEYS = tuple(field.name for field in fields(FrictionLedger) if field.na
 MAX_NUMBERS = 1 << 28
 """The most numbers that a batch may keep: 2 GB."""
 
+_NUMERIC = frozenset(map(np.dtype, (np.float32, np.float64, np.int64)))
 _STORED = [
     "dynamics",
     "state",
@@ -119,6 +120,7 @@ class Batch:
         # Keys a power of two apart in memory evict each other from the cache: add spare rows.
         self._padded_shape = len(self.keys), count | 5 if count > 16 else count, problem.n_products
         self._rows = np.arange(count, dtype=np.uint64)
+        self._seen = np.zeros((1, encoding.observation_size), np.float32)
         self._single: tuple[Any, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -177,6 +179,7 @@ class Batch:
         if rows is None or len(rows) == self.count:
             self.state[:] = self._start[:] = episodes.start
             self.period.fill(0)
+            self._seen.fill(0)
             self.replace_shocks(episodes)
             self.started, self.finished = True, 0
         else:
@@ -227,18 +230,16 @@ class Batch:
         if not self._single:
             self._single = self._bind()
         advance, arguments, shape, actions, observation, rewards, outcome, rows = self._single
-        if type(action) is np.ndarray and action.shape == shape and action.dtype.kind in "fi":
-            actions[0] = action
+        if type(action) is np.ndarray and action.shape == shape and action.dtype in _NUMERIC:
+            actions[...] = action
         else:
             actions[:] = self.checked_actions(action, shape)
         self._advance(advance, arguments, actions, outcome)
-        seen = observation.copy()
-        observation.fill(0)
-        return seen, rewards.item(), rows
+        return observation.copy(), rewards.item(), rows
 
     def _bind(self) -> tuple[Any, ...]:
         actions, rewards = np.zeros((1, self.encoding.action_size)), np.zeros(1)
-        seen, outcome = np.zeros(self._observation_shape, np.float32), np.zeros(self._outcome_shape)
+        seen, outcome = self._seen, np.zeros(self._outcome_shape)
         arguments = self._arguments(actions, seen, rewards, outcome)
         advance, shape = self.dynamics.direct(arguments), self.encoding.action_shape
         return advance, arguments, shape, actions, seen[0], rewards, outcome, outcome[:, 0]

@@ -7,7 +7,7 @@ distribution is one class here and one entry in `DISTRIBUTIONS`.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -101,8 +101,12 @@ class Uniform(Distribution):
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
         draws = rng.random(shape)
         draws -= 0.5
-        draws *= 2 * self.width
+        draws *= self._length
         return draws
+
+    @cached_property
+    def _length(self) -> Floats:
+        return 2 * self.width
 
     def rule(self, nodes: int) -> tuple[Floats, Floats]:
         points, weights = _legendre_rule(nodes)
@@ -132,7 +136,7 @@ class _Skewed(Distribution):
     def std(self) -> Floats:
         return np.where(self.max_drop > 0, self.width, 0.0)
 
-    @property
+    @cached_property
     def _variance(self) -> Floats:
         """The variance of X."""
         return (self.std / np.maximum(self.max_drop, _TINY)) ** 2
@@ -143,7 +147,7 @@ class Gamma(_Skewed):
 
     name = "gamma"
 
-    @property
+    @cached_property
     def _shape(self) -> Floats:
         return 1 / np.where(self._variance > 0, self._variance, 1.0)
 
@@ -162,7 +166,20 @@ class Gamma(_Skewed):
         return above, self.max_drop * (special.gammaincc(k + 1, k * np.maximum(x, 0)) - x * above)
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-        return self._centred(rng.standard_gamma(self._shape, shape))
+        if self._alike is None:
+            return self._centred(rng.standard_gamma(self._shape, shape))
+        order, drop = self._alike  # the same draws, several times sooner
+        draws = rng.standard_gamma(order, shape)
+        draws *= drop / order
+        draws -= drop
+        return draws
+
+    @cached_property
+    def _alike(self) -> tuple[float, float] | None:
+        """The shape and the drop, if every shock is random and has the same ones."""
+        order, drop = np.unique(self._shape), np.unique(self.max_drop)
+        is_one = len(order) == len(drop) == 1 and (self._variance > 0).all()
+        return (float(order[0]), float(drop[0])) if is_one else None
 
 
 class Lognormal(_Skewed):
@@ -170,7 +187,7 @@ class Lognormal(_Skewed):
 
     name = "lognormal"
 
-    @property
+    @cached_property
     def _sigma(self) -> Floats:
         return np.sqrt(np.log1p(self._variance))
 

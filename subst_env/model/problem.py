@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, frozen
 from subst_env.io import schema
 from subst_env.io.files import PathLike, write_text
 from subst_env.model.data import ProblemData
@@ -75,6 +75,11 @@ class Problem(ProblemData):
     def has_frictions(self) -> bool:
         """Whether it goes beyond the paper's model."""
         return not FRICTIONS.keys().isdisjoint(self.features)
+
+    @cached_property
+    def start_range(self) -> Floats:
+        """The width of each product's random start, or in whole units its number of values."""
+        return frozen(self.start_high - self.start_low + self.whole_units)
 
     @cached_property
     def next_purchase(self) -> Floats:

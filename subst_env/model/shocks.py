@@ -31,15 +31,18 @@ def draw_episodes(problem: Problem, rng: np.random.Generator, count: int) -> Epi
     """Draw the start and every shock of `count` episodes."""
     periods, products = problem.purchase.shape
     start = rng.random((count, products))
-    start *= problem.start_high - problem.start_low + problem.whole_units
+    start *= problem.start_range
     if problem.whole_units:
         np.floor(start, start)
     start += problem.start_low
     if len(on_order := problem.start_pipeline):
         start = np.concatenate([start, on_order[None].repeat(count, 0)], 1)
-    customers = problem.market_size[None].repeat(count, 0)
-    if problem.volume is not None:
-        customers *= 1 + problem.volume.sample(rng, (count, periods))
+    if problem.volume is None:
+        customers = problem.market_size[None].repeat(count, 0)
+    else:
+        customers = problem.volume.sample(rng, (count, periods))
+        customers += 1
+        customers *= problem.market_size
     shape = (count, periods, products)
     if problem.whole_units:
         noise = rng.random(shape)

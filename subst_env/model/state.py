@@ -8,6 +8,9 @@ import numpy as np
 
 from subst_env.arrays import Array, Floats, Ints, like, namespace
 
+_FEW = 16
+"""Up to this many products, a matrix product is the quickest way to sum by product."""
+
 
 @dataclass(frozen=True, eq=False)
 class StateLayout:
@@ -55,6 +58,8 @@ class StateLayout:
 
     def on_order(self, rows: Array) -> Array:
         """Return each product's total on order (..., J)."""
+        if self.products <= _FEW:
+            return rows @ like(rows, self._totals)
         ahead = np.arange(self.slots.max())
         columns = np.where(ahead < self.slots[:, None], self.first[:, None] + ahead, self.width)
         return self._padded(rows)[..., columns].sum(-1)
@@ -83,6 +88,11 @@ class StateLayout:
         stock = left + self.stock(moved)
         waiting = xp.broadcast_to(moved, (*stock.shape[:-1], self.width))[..., self.products :]
         return xp.concatenate([stock, waiting], -1)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        waiting = np.arange(self.width) >= self.products
+        return np.eye(self.products)[self.owner] * waiting[:, None]
 
     def _padded(self, rows: Array) -> Array:
         return namespace(rows).concatenate([rows, 0 * rows[..., :1]], -1)

@@ -25,13 +25,16 @@ def poisson_quantiles(mean: Floats, uniform: Floats, found: Floats) -> None:
             mass[i], counts[i] = _exp_of_minus(min(means[i], _SMALL)), 0.0
             room[i] = min(max(ranks[i], RAREST), 1 - RAREST) if means[i] <= _SMALL else 0.0
         while waiting:
-            waiting, k = 0, k + 1
-            step = 1 / k
+            steps = 1 / (k + 1), 1 / (k + 2), 1 / (k + 3), 1 / (k + 4), 1 / (k + 5), 1 / (k + 6)
+            waiting, k = 0, k + len(steps)
             for i in range(len(means)):
-                room[i] -= mass[i]
-                mass[i] *= min(means[i], _SMALL) * step
-                counts[i] += room[i] > 0
-                waiting += room[i] > 0
+                left, term, count, size = room[i], mass[i], counts[i], min(means[i], _SMALL)
+                for step in range(len(steps)):
+                    left -= term
+                    term *= size * steps[step]
+                    count += 1.0 if left > 0 else 0.0
+                room[i], mass[i], counts[i] = left, term, count
+                waiting += left > 0
         for i in range(len(means)):
             if means[i] > _SMALL:
                 counts[i] = _large_quantile(means[i], min(max(ranks[i], RAREST), 1 - RAREST))

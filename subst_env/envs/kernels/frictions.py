@@ -83,19 +83,23 @@ def _pick(
 ) -> None:
     """Write the shares and prices that are fixed, or those of a logit ladder."""
     products, rules = cells.shape[1], periods[0]
-    sign = 1.0 if rules.by_price else -1.0
+    if rules.model == at.FIXED:
+        for i in rows:
+            for j in range(products):
+                cell = cells[np.uint64(period[i]), j]
+                shares[i, j], prices[i, j] = cell.centre, cell.low
+        return
+    is_box, sign = rules.kind == at.BOX, 1.0 if rules.by_price else -1.0
     for i in rows:
         t, total = np.uint64(period[i]), 1.0
         for j in range(products):
-            if rules.model == at.FIXED:
-                shares[i, j], prices[i, j] = cells[t, j].centre, cells[t, j].low
-                continue
             own, entry = supply[t, j], actions[i, np.uint64(products + j)]
-            if rules.kind == at.BOX:
+            if is_box:
                 entry = (1 + sign * min(max(entry, -1.0), 1.0)) / 2 * own.rungs
             rung = np.uint64(min(max(int(entry), own.first), own.last))
-            prices[i, j], shares[i, j] = rungs[0, j, rung], rungs[1, j, rung]
-            total += shares[i, j]
+            weight = rungs[1, j, rung]
+            prices[i, j], shares[i, j] = rungs[0, j, rung], weight
+            total += weight
         for j in range(products):
             shares[i, j] /= total
 
@@ -147,15 +151,17 @@ def _order(
 
     Until `_count`, ON_ORDER holds the opening position and INVENTORY what is left on the shelf.
     """
-    rules = periods[0]
-    for i in rows:
-        t = np.uint64(period[i])
-        for j in range(cells.shape[1]):
+    is_box, whole_units = periods[0].kind == at.BOX, periods[0].whole_units
+    losing = float(periods[0].lost_sales)
+    for j in range(cells.shape[1]):
+        slots, column = supply[0, j].lead_time - 1, supply[0, j].column
+        for i in rows:
+            t = np.uint64(period[i])
             cell, own, entry = cells[t, j], supply[t, j], actions[i, j]
             position = stock = state[i, j]
-            for k in range(own.lead_time - 1):
-                position += state[i, np.uint64(own.column + k)]
-            if rules.kind == at.BOX:
+            for k in range(slots):
+                position += state[i, np.uint64(column + k)]
+            if is_box:
                 expected, slope = own.cover * outcome[at.SHARES, i, j], cell.stock_slope
                 up = max(min(cell.stock_up, position + own.capacity) - expected, slope / 10)
                 target = stretch(entry, expected, slope, expected - min(position, 0.0), up)
@@ -163,11 +169,11 @@ def _order(
             else:
                 order = (entry + max(-position - own.usual_backlog, 0.0)) * (entry > 0)
             order = min(order, own.capacity)
-            if rules.whole_units:
+            if whole_units:
                 order = np.floor(order + 0.5)
-            shelf = stock + order * (own.lead_time == 0)
+            shelf = stock + order * (slots < 0)
             demand = outcome[at.DEMAND, i, j]
-            lost = max(demand - shelf, 0.0) * rules.lost_sales
+            lost = max(demand - shelf, 0.0) * losing
             outcome[at.ORDER, i, j], outcome[at.ON_ORDER, i, j] = order, position
             outcome[at.LOST_SALES, i, j], outcome[at.SWITCHED, i, j] = lost, 0.0
             outcome[at.INVENTORY, i, j] = shelf - demand + lost
@@ -180,23 +186,36 @@ def _switch(
     """Write into SWITCHED how many ask for each product as their second choice."""
     products, shares, lost = supply.shape[1], outcome[at.SHARES], outcome[at.LOST_SALES]
     asked = outcome[at.SWITCHED]
-    for i in rows:
-        total = 0.0
-        for j in range(products):
-            others, sigma = 1 - shares[i, j], supply[0, j].substitution
-            if not whole_units:
-                asked[i, j] = lost[i, j] * sigma * (others > 0) / max(others, TINY)
+    if not whole_units:
+        for i in rows:
+            total = 0.0
+            for j in range(products):
+                others = 1 - shares[i, j]
+                leaving = lost[i, j] * supply[0, j].substitution * (others > 0)
+                asked[i, j] = leaving / max(others, TINY)
                 total += asked[i, j]
-            elif lost[i, j] * sigma * others > 0:
-                for customer in range(1, int(lost[i, j]) + 1):
-                    point = own_uniform(noise[i, period[i], j], customer) * others / sigma
-                    for k in range(products):
-                        share = shares[i, k] * (k != j)
-                        asked[i, k] += (point >= 0) & (point < share)
-                        point -= share
-        if not whole_units:
             for j in range(products):
                 asked[i, j] = shares[i, j] * (total - asked[i, j])
+        return
+    # Take every row's first customer, then every second one: a loop for each row would mispredict.
+    short = np.empty(len(rows), np.uint64)
+    for j in range(products):
+        sigma, count, customer = supply[0, j].substitution, 0, 0
+        for i in rows:
+            short[count] = i
+            count += lost[i, j] * sigma * (1 - shares[i, j]) > 0
+        while count:
+            waiting, count, customer = count, 0, customer + 1
+            for place in range(waiting):
+                i = short[place]
+                point = own_uniform(noise[i, np.uint64(period[i]), j], customer)
+                point *= (1 - shares[i, j]) / sigma
+                for k in range(products):
+                    share = shares[i, k] * (k != j)
+                    asked[i, k] += (point >= 0) & (point < share)
+                    point -= share
+                short[np.uint64(count)] = i
+                count += lost[i, j] > customer
 
 
 @inner

@@ -37,7 +37,7 @@ def running(period: Ints, length: int, actions: Floats) -> tuple[Rows, int]:
 def observe(
     units: Floats, rows: Rows, state: Floats, period: Ints, observation: Observations
 ) -> None:
-    """Write the observations of `rows` over zeros."""
+    """Write the observations of `rows` over zeros, or over those of the period before."""
     width = len(units)
     horizon = observation.shape[1] - width - 1
     scaled = np.empty((len(rows), width))
@@ -53,6 +53,7 @@ def observe(
         for j in range(width):
             observation[i, j] = scaled[k, j]
         if horizon > 0:
+            observation[i, np.uint64(width + period[i])] = 0
             observation[i, width] = period[i] / horizon
             if period[i] < horizon:
                 observation[i, np.uint64(width + 1 + period[i])] = 1

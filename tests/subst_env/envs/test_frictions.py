@@ -107,7 +107,7 @@ def test_every_kind_of_action_can_express_a_decision(seed):
 
 
 def test_discrete_orders_can_clear_any_backlog():
-    stock, shares = np.array([-500.0, 2]), load_problem("order-cost").choice.shares([7, 8])
+    stock, shares = np.array([-500.0, 2]), load_problem("order-cost").choice.shares([8, 9])
     wanted = Decision.of(load_problem("order-cost"), 0, stock, [12, 2], shares)
     action = encode_action("order-cost", wanted, 0, "discrete")
     assert decode_action("order-cost", action, stock, 0, "discrete").order.tolist() == [512, 0]
@@ -116,14 +116,14 @@ def test_discrete_orders_can_clear_any_backlog():
 def test_masks_follow_the_capacity_and_the_price_bounds():
     shop = load_problem("corner-shop").to_dict()
     shop["supply"]["capacity"] = {"by_period": [[2, 1]] + [[3, 2]] * 13}
-    shop["prices"]["min"] = {"by_period": [[8, 0]] + [0] * 13}
+    shop["prices"]["min"] = {"by_period": [[9, 0]] + [0] * 13}
     several, one = (gym.make(ID, problem=shop, actions=kind).unwrapped for kind in ACTIONS[2:])
     assert several.action_space.nvec.tolist() == [4, 3, 3, 3] and one.action_space.n == 108
     several.reset(), one.reset()
     assert several.action_masks().tolist() == [1, 1, 1, 0, 1, 1, 0, 0, 1, 1, 1, 1, 1]
     assert one.action_masks().sum() == 3 * 2 * 2 * 3
     info = several.step(np.array([3, 2, 0, 0]))[-1]
-    assert info["order"].tolist() == [2, 1] and info["prices"].tolist() == [8.5, 6.5]
+    assert info["order"].tolist() == [2, 1] and info["prices"].tolist() == [9.5, 7.5]
     assert several.action_masks().all()
 
 
