@@ -184,7 +184,7 @@ def test_a_ladder_offers_only_feasible_shares():
 
 def test_infeasible_decisions_are_refused():
     problem, state = load_problem("corner-shop"), np.zeros((1, 3))
-    on, off = problem.choice.shares([[8, 9]]), problem.choice.shares([[7.7, 8]])
+    on, off = problem.choice.shares([[8, 9]]), problem.choice.shares([[8.7, 9]])
     for order, shares, words in [(11, on, "capacity"), (1.5, on, "whole"), (1, off, "ladder")]:
         with pytest.raises(InputError, match=words):
             checked_decision(problem, 0, state, Decision.of(problem, 0, state, order, shares))
