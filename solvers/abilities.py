@@ -10,6 +10,9 @@ _SIMULATED = _PAPER | {
 }
 SOLVERS: dict[str, frozenset[str]] = {
     "dp": _PAPER | {"fixed choice"},
+    "lattice": _PAPER
+    | {"lost sales", "switching", "lead times", "capacity", "order costs", "joint order cost"}
+    | {"whole units", "price ladder", "fixed choice", "infinite horizon"},
     "decomposition": _PAPER,
 }
 BASELINES: dict[str, frozenset[str]] = {

@@ -67,7 +67,7 @@ class Solution(Policy):
         if period == problem.horizon:
             values = position @ problem.salvage
         else:
-            self.check_range(rows)
+            self.check_range(rows, period)
             values = self.relative_value(rows, period) + position @ problem.purchase[period]
         return values if state.ndim == 2 else float(values[0])
 
@@ -75,7 +75,7 @@ class Solution(Policy):
         """Tell for which rows (n,) `losses` can answer."""
         return (self.problem.state.position(state) + decision.order <= self.top).all(1)
 
-    def check_range(self, inventory: Floats) -> None:
+    def check_range(self, inventory: Floats, period: int = 0) -> None:
         """Raise `InputError` for states above the solved range."""
         highest = self.problem.state.position(inventory).max(0, initial=-np.inf)
         for j in np.flatnonzero(highest > self.top):

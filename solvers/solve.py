@@ -1,4 +1,4 @@
-"""`solve`: one entry to the exact solver and to the decomposition."""
+"""`solve`: one entry to the exact solvers and to the decomposition."""
 
 from numbers import Real
 
@@ -8,14 +8,17 @@ from numpy.typing import ArrayLike
 from subst_env.errors import InputError, one_of
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.decision import checked_inventory
-from subst_env.solvers.abilities import require
+from subst_env.model.features import able
+from subst_env.solvers.abilities import SOLVERS, require
 from subst_env.solvers.decomposition.certificate import solve_by_products
 from subst_env.solvers.dp.limits import MAX_PRODUCTS
 from subst_env.solvers.dp.refinement import solve_exactly
+from subst_env.solvers.lattice.refinement import solve_on_lattice
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.solution import Solution
 
-METHODS = ("auto", "dp", "decomposition")
+_SOLVERS = {"dp": solve_exactly, "lattice": solve_on_lattice, "decomposition": solve_by_products}
+METHODS = ("auto", *_SOLVERS)
 
 
 def solve(
@@ -30,8 +33,9 @@ def solve(
 
     Args:
         problem: A scenario name, path, dict or `Problem`.
-        method: "dp" is exact backward induction, for up to four products. "decomposition" splits
-            the problem by product. "auto" picks the first whenever it applies.
+        method: "dp" is exact backward induction, for up to four products without frictions.
+            "lattice" is exact with frictions too. "decomposition" splits the problem by product.
+            "auto" picks the first that applies.
         tolerance: The numerical error to refine to, as a fraction of the value. If it cannot be
             met, there is an `AccuracyWarning` and `solution.converged` is False.
         max_inventory: Make the solved range reach at least this inventory: one number, or one for
@@ -40,7 +44,9 @@ def solve(
     """
     problem = load_problem(problem)
     if one_of("method", method, METHODS) == "auto":
-        method = "dp" if problem.n_products <= MAX_PRODUCTS else "decomposition"
+        methods = able(problem, SOLVERS)
+        many = problem.n_products > MAX_PRODUCTS and "decomposition" in methods
+        method = "decomposition" if many else (methods or ["lattice"])[0]
     require(problem, method)
     given: object = tolerance
     if tolerance is not None and not (isinstance(given, Real) and 0 < tolerance < 1):
@@ -54,5 +60,4 @@ def solve(
         )
         reach = np.atleast_2d(checked_inventory(problem, np.asarray(each))).max(0)
     with ProgressBar(progress) as bar:
-        solver = solve_exactly if method == "dp" else solve_by_products
-        return solver(problem, tolerance, reach, bar)
+        return _SOLVERS[method](problem, tolerance, reach, bar)

@@ -8,9 +8,12 @@ from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.problem import Problem
 from subst_env.solvers.decomposition.solution import BoundedSolution
 from subst_env.solvers.dp.solution import ExactSolution
+from subst_env.solvers.lattice.solution import LatticeSolution
 from subst_env.solvers.solution import FILE, Solution
 
-_KINDS: dict[str, type[Solution]] = {kind.method: kind for kind in (ExactSolution, BoundedSolution)}
+_KINDS: dict[str, type[Solution]] = {
+    kind.method: kind for kind in (ExactSolution, LatticeSolution, BoundedSolution)
+}
 
 
 def load_solution(path: PathLike, problem: ProblemLike | None = None) -> Solution:

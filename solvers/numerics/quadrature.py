@@ -22,7 +22,7 @@ def joint_rule(problem: Problem, period: int, nodes: int) -> Rule:
     volume, noise = shocks_in_customers(problem, period)
     if problem.correlation is None or not noise.std.any():
         return marginal_rule(problem, period, nodes, volume_rule(problem, period, nodes))
-    loadings = _loadings(problem)
+    loadings = factor_loadings(problem)
     weights, common = np.ones(1), np.zeros((1, problem.n_products))
     for column in loadings.T:
         # The products' own noise smooths what the factors see, so they need fewer nodes.
@@ -84,7 +84,7 @@ def _centred(shocks: Floats, weights: Floats, mass: Floats) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _loadings(problem: Problem) -> Floats:
+def factor_loadings(problem: Problem) -> Floats:
     """Return F (J, factors) such that the correlation is F F' plus a non-negative diagonal."""
     matrix = np.asarray(problem.correlation)
     off = matrix - np.eye(len(matrix))

@@ -68,7 +68,7 @@ class StagedPolicy(Policy):
     def stage(self, period: int) -> Stage:
         """Return the objective of a period."""
 
-    def check_range(self, inventory: Floats) -> None:
+    def check_range(self, inventory: Floats, period: int = 0) -> None:
         """Raise `InputError` for states that the policy cannot answer for."""
 
     def decide_batch(self, inventory: Floats, period: int) -> Decision:

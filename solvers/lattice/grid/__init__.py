@@ -1,0 +1,1 @@
+"""What a lattice is: its states, its prices and its demand."""

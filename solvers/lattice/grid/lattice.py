@@ -1,0 +1,138 @@
+"""A lattice: the states, prices and demand on which one solve works."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.lattice.grid.axis import Axis
+from subst_env.solvers.lattice.grid.demand import Demand, demand_key, deviation
+from subst_env.solvers.lattice.grid.menu import (
+    Menu,
+    has_free_prices,
+    has_one_price,
+    menu_key,
+    menu_of,
+)
+
+
+def speculation(problem: Problem) -> Floats:
+    """Return the capacity (T, J) of orders that arrive, and that pay even if they are not sold."""
+    if problem.infinite:
+        return np.zeros_like(problem.purchase)
+    pays = problem.kept_to_the_end > problem.purchase + 1e-12 * problem.salvage
+    arrives = np.arange(problem.horizon)[:, None] + problem.lead_time < problem.horizon
+    return np.where(pays & arrives, problem.capacity, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """The axes of a problem's products, and how finely its prices and shocks are taken."""
+
+    problem: Problem
+    axes: tuple[Axis, ...]
+    level: int
+    """How many times the grids have been refined."""
+    share_low: Floats
+    share_high: Floats
+    _demands: dict[bytes, Demand] = field(default_factory=dict, repr=False)
+    _menus: dict[bytes, Menu] = field(default_factory=dict, repr=False)
+
+    @property
+    def periods(self) -> int:
+        """How many periods have tables of their own."""
+        return 1 if self.problem.infinite else self.problem.horizon
+
+    @cached_property
+    def steps(self) -> Floats:
+        """The units in a cell (J,)."""
+        return np.array([axis.step for axis in self.axes])
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a table over states."""
+        return tuple(axis.state_count for axis in self.axes)
+
+    @cached_property
+    def origin(self) -> tuple[int, ...]:
+        """The state with no stock and nothing on order."""
+        return tuple(-axis.floor for axis in self.axes)
+
+    @property
+    def points(self) -> int:
+        """How many shares of each product a grid of free prices has."""
+        return round({1: 20, 2: 8}.get(len(self.axes), 6) * 1.3**self.level)
+
+    @cached_property
+    def free_prices(self) -> bool:
+        """Whether prices are searched on a grid."""
+        return has_free_prices(self.problem)
+
+    @cached_property
+    def nothing_to_price(self) -> bool:
+        """Whether every period has one set of prices."""
+        return has_one_price(self.problem)
+
+    @cached_property
+    def tops(self) -> Floats:
+        """The highest position (periods + 1, J) that is solved for, in cells from the floor.
+
+        It leaves room for the full orders of later periods, where stock pays for itself.
+        """
+        later = speculation(self.problem)[: self.periods] / self.steps
+        later = np.vstack([later[::-1].cumsum(0)[::-1], 0 * self.steps])
+        return np.array([axis.size - 1 for axis in self.axes]) - later
+
+    @cached_property
+    def smooth(self) -> np.ndarray:
+        """Where (T, J) demand is spread enough for the value to be a parabola across two cells."""
+        spread = deviation(self.problem, scales_of(self.problem).usual_shares)
+        return (spread >= 0.5 * self.steps) | self.problem.whole_units
+
+    def demand(self, period: int) -> Demand:
+        """Return a period's demand."""
+        key = demand_key(self.problem, period)
+        if key not in self._demands:
+            if len(self._demands) >= 32:
+                self._demands.clear()
+            self._demands[key] = Demand(self.problem, period, self.steps, self.level)
+        return self._demands[key]
+
+    def menu(self, period: int) -> Menu:
+        """Return a period's prices."""
+        key = menu_key(self.problem, period)
+        if key not in self._menus:
+            box = self.share_low, self.share_high
+            self._menus[key] = menu_of(self.problem, period, *box, self.points)
+        return self._menus[key]
+
+    def too_late(self, period: int) -> np.ndarray:
+        """Tell which products' orders would not arrive before the end (J,)."""
+        problem = self.problem
+        return (period + problem.lead_time >= problem.horizon) & (not problem.infinite)
+
+    def late_margin(self, period: int) -> Floats:
+        """Return what a unit that never arrives is worth above this period's cost (J,)."""
+        problem = self.problem
+        wait = problem.discount ** (problem.horizon - period)
+        return wait * problem.salvage - problem.purchase[period]
+
+    def late_orders(self, period: int) -> tuple[Floats, Floats]:
+        """Return the orders (J,) that pay though they never arrive, and what they gain."""
+        problem, margin = self.problem, self.late_margin(period)
+        capacity = problem.capacity[period]
+        amounts = np.where(self.too_late(period) & np.isfinite(capacity), capacity, 0.0)
+        gains = np.maximum(amounts * margin - problem.order_cost[period], 0)
+        return amounts * (gains > 0), gains
+
+    def floor_slopes(self, values: Floats) -> Floats:
+        """Return what each further unit of backlog costs below the floor (J,)."""
+        slopes = np.zeros(len(self.axes))
+        if not self.problem.lost_sales:
+            for j, axis in enumerate(self.axes):
+                line = values[(*self.origin[:j], slice(2), *self.origin[j + 1 :])]
+                slopes[j] = (line[1] - line[0]) / axis.step
+        return slopes

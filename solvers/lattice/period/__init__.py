@@ -1,0 +1,1 @@
+"""One period on a lattice: the mean over demand, and the best prices and orders."""

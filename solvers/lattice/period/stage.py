@@ -1,0 +1,194 @@
+"""The value of a period once the orders are placed.
+
+Values are relative, V_t = v_t - c_t.position, so that after the last period they are zero. With y
+the shelf, w what is still to arrive and c' next period's cost, a decision is worth
+
+    G = beta p.sold - h.left^+ - shortage - c.(y + w) + beta c'.(left + w) + beta V_{t+1}
+
+on average, less its fixed costs.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import product
+
+import numpy as np
+
+from subst_env.arrays import Floats, Ints
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.lattice.grid.axis import Block, Layout
+from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator, switches
+from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.grid.menu import Menu
+from subst_env.solvers.lattice.period.waiting import Waiting
+
+_GROUPS = {1: 8, 2: 5}
+
+
+def own_reward(
+    problem: Problem, t: int, j: int, price: Floats, shelf: Floats, mean: Floats, over: Floats
+) -> Floats:
+    """Return one product's part of G for its shelf, from its mean demand and E(y - d)^+.
+
+    With switching, what is left depends on the others, and `leftover_worth` must be added.
+    """
+    beta, cost, under = problem.discount, problem.purchase[t, j], mean - shelf + over
+    if problem.lost_sales:
+        kept = 0 if switches(problem) else leftover_worth(problem, t, j, price) * over
+        return (beta * price - cost) * shelf - problem.lost_sale[t, j] * under + kept
+    worth = beta * (price * mean + problem.next_purchase[t, j] * (shelf - mean)) - cost * shelf
+    return worth - problem.holding[t, j] * over - problem.backlog[t, j] * under
+
+
+def leftover_worth(problem: Problem, t: int, j: int, price: Floats) -> Floats:
+    """Return what a unit gains by being left rather than sold, under lost sales."""
+    return problem.discount * (problem.next_purchase[t, j] - price) - problem.holding[t, j]
+
+
+def tie_of(problem: Problem, values: Floats) -> float:
+    """Return the difference in money below which two decisions count as equally good."""
+    return max(1e-11 * scales_of(problem).money, 1e-14 * max(values.max(), -values.min()))
+
+
+def along(values: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """Give values (K, n) an axis for every product."""
+    return values.reshape(len(values), *[-1 if j == axis else 1 for j in range(size)])
+
+
+def layouts_of(
+    lattice: Lattice, kernel: Kernel, only: Sequence[Ints] | None = None
+) -> list[Layout]:
+    """Return each product's layout, for all its pipelines or `only` some."""
+    groups = _GROUPS.get(sum(axis.lead > 0 for axis in lattice.axes), 2)
+    if math.prod(axis.pair_count for axis in lattice.axes) * len(kernel.shares) < BATCH // 16:
+        groups = 1
+    return [
+        Layout(axis, kernel.margins[j], groups, None if only is None else only[j])
+        for j, axis in enumerate(lattice.axes)
+    ]
+
+
+class Stage:
+    """One period's G on the lattice, at the best price of a menu."""
+
+    def __init__(
+        self, lattice: Lattice, period: int, menu: Menu, kernel: Kernel, layouts: list[Layout]
+    ) -> None:
+        self.lattice, self.period, self.menu = lattice, period, menu
+        self.kernel, self.layouts = kernel, layouts
+        problem, size = lattice.problem, len(layouts)
+        self._columns = math.prod(layout.column_count for layout in layouts)
+        self._operators: dict[tuple[int, ...], Operator] = {}
+        carry = problem.discount * problem.next_purchase[period] - problem.purchase[period]
+        self._carry = carry * lattice.steps
+        rewards, worths = [], []
+        for j, axis in enumerate(lattice.axes):
+            price, mean = menu.prices[:, j, None], menu.shares[:, j, None] * kernel.demand.mean
+            over = kernel.leftover(j, np.arange(axis.size) + axis.floor)
+            reward = own_reward(problem, period, j, price, axis.stocks, mean, over)
+            rewards.append(along(reward, j, size))
+            left = np.arange(axis.size + kernel.returns[j]) * axis.step
+            worths.append(along(leftover_worth(problem, period, j, price) * left, j, size))
+        self._reward, self._worth = reduce(np.add, rewards), None
+        if switches(problem):
+            self._worth = reduce(np.add, worths)[..., None]
+            if self._columns > 1 or any(axis.lead for axis in lattice.axes):
+                self._reward += kernel.operator(kernel.sizes, 1)(self._worth)[:, 0]
+                self._worth = None
+        self._waits: dict[Block, tuple[Floats, Floats]] = {}
+        for j, layout in enumerate(() if problem.lost_sales else layouts):
+            waiting = Waiting(lattice, period + 1, j)
+            for block in layout.blocks:
+                sums = layout.axis.next_sums(block.columns, block.left)
+                self._waits[block] = problem.discount * waiting.worth(sums), waiting.sunk(sums)
+
+    def table(self, following: Floats, priced: bool = True) -> tuple[Floats, Floats | None]:
+        """Return G for every shelf and column, from V_{t+1}, and the best shares if `priced`."""
+        problem, size = self.lattice.problem, len(self.layouts)
+        later, shares = problem.discount * following, None
+        values = np.empty([layout.size for layout in self.layouts])
+        if priced and len(self.menu.shares) > 1:
+            shares = np.empty((*values.shape, size), np.float32)
+        slopes, tail = self.lattice.floor_slopes(later), np.zeros(1)
+        if slopes.any():
+            tail = sum(slope * self.kernel.beyond(j) for j, slope in enumerate(slopes))
+        tie = tie_of(problem, later) if len(self.menu.shares) > 1 else 0.0
+        for blocks in product(*[layout.blocks for layout in self.layouts]):
+            mean = self._operator(tuple(block.room for block in blocks))
+            shelves = [slice(block.low, block.low + block.room) for block in blocks]
+            reward = self._reward[(slice(None), None, *shelves)] - tail.reshape(-1, 1, *[1] * size)
+            for parts in _parts(blocks, reward.size):
+                worth = mean(self._gathered(later, slopes, blocks, parts))
+                worth += reward
+                self._store(worth.reshape(len(worth), -1), blocks, parts, tie, values, shares)
+        return values, shares
+
+    def _operator(self, rooms: tuple[int, ...]) -> Operator:
+        mean = self._operators.get(rooms) or self.kernel.operator(rooms, self._columns)
+        if len(rooms) == 1:
+            self._operators[rooms] = mean
+        return mean
+
+    def _gathered(
+        self, later: Floats, slopes: Floats, blocks: Sequence[Block], parts: Sequence[slice]
+    ) -> Floats:
+        """Return beta V_{t+1} as a table over what is left (K or 1, z_1, ..., z_J, B)."""
+        size, index, extras = len(blocks), np.zeros((), np.int64), []
+        for j, (block, part) in enumerate(zip(blocks, parts, strict=True)):
+            shape = [1] * 2 * size
+            shape[j], shape[size + j] = len(block.left), -1
+            own = block.following[:, part].reshape(shape)
+            index = index * later.shape[j] + own if j else own
+            if self._waits:
+                worth, sunk = self._waits[block]
+                extras.append((worth[:, part] - slopes[j] * sunk[:, part]).reshape(shape))
+        table = later.take(index)
+        for extra in extras:
+            table += extra
+        table = table.reshape(1, *index.shape[:size], -1)
+        return table if self._worth is None else table + self._worth
+
+    def _store(
+        self,
+        worth: Floats,
+        blocks: Sequence[Block],
+        parts: Sequence[slice],
+        tie: float,
+        values: Floats,
+        shares: Floats | None,
+    ) -> None:
+        """Maximise some columns' values (K, n) over the prices, and write them in their place."""
+        size, counts = len(blocks), [part.stop - part.start for part in parts]
+        shape = *counts, *[block.room for block in blocks]
+        order = [k for j in range(size) for k in (j, size + j)]
+        place = tuple(
+            slice(block.start + part.start * block.room, block.start + part.stop * block.room)
+            for block, part in zip(blocks, parts, strict=True)
+        )
+        if len(worth) == 1:
+            best = worth[0]
+        elif shares is None and self.menu.neighbours is None:
+            best = worth.max(0)
+        else:
+            best, chosen = self.menu.best(worth, tie, bool(self.lattice.smooth[self.period].all()))
+            if shares is not None:
+                chosen = chosen.reshape(*shape, size).transpose(*order, -1)
+                shares[place] = chosen.reshape(shares[place].shape)
+        best = best.reshape(shape)
+        if self._carry.any():
+            own = zip(self._carry, blocks, parts, strict=True)
+            carried = [cost * block.columns[part].sum(1) for cost, block, part in own]
+            best += reduce(np.add.outer, carried).reshape(*counts, *[1] * size)
+        values[place] = best.transpose(order).reshape(values[place].shape)
+
+
+def _parts(blocks: Sequence[Block], numbers: int) -> list[tuple[slice, ...]]:
+    """Split blocks into batches of columns, where one column has so many numbers."""
+    room, pieces = max(BATCH // 8 // numbers, min(8 * BATCH // numbers, 256), 1), []
+    for total in reversed([len(block.columns) for block in blocks]):
+        count = min(total, room)
+        pieces.append([slice(k, min(k + count, total)) for k in range(0, total, count)])
+        room //= count
+    return list(product(*reversed(pieces)))

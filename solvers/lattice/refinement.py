@@ -1,0 +1,259 @@
+"""Choosing the lattice: ranges that hold the best decisions, then cells that meet the tolerance.
+
+1. Take the roomiest ranges that are cheap, or refuse if even the least will not fit.
+2. Widen them for as long as a best decision presses against one.
+3. Backlog and returned goods can leave any range. Solve on wider ones until the values agree.
+4. Unless the lattice is exact, refine it until the values at probe states stop changing.
+
+The error adds up what each step leaves.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.model.shocks import demand_at
+from subst_env.solvers.accuracy import (
+    allowed_error,
+    remaining_error,
+    sample_periods,
+    warn_if_missed,
+)
+from subst_env.solvers.lattice import size
+from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.grid.menu import has_free_prices
+from subst_env.solvers.lattice.ranges import Ranges, exact_steps, first_ranges, lattice_of
+from subst_env.solvers.lattice.solution import LatticeSolution
+from subst_env.solvers.lattice.strain import MUST, SHOULD, Strain
+from subst_env.solvers.lattice.sweep import sweep
+from subst_env.solvers.lattice.tables import Tables
+from subst_env.solvers.numerics.progress import ProgressBar
+
+TOLERANCE = 1e-3
+_EXACT = 1e-7
+"""The relative error aimed at where the lattice itself has none."""
+_LEVELS = 16
+_USUAL_LEVEL = 3
+_CHEAP = 0.5
+"""Work that is spent on accuracy that was not asked for."""
+_ROOMY = 2.0
+"""Work that is spent on states that were not asked for."""
+_CAREFUL = 40.0
+"""Work that is spent on ranges that are probably wide enough already."""
+_PATIENT = 60.0
+"""The most work for a finer lattice at the default tolerance."""
+
+
+def solve_on_lattice(
+    problem: Problem, tolerance: float | None, max_inventory: Floats, bar: ProgressBar
+) -> LatticeSolution:
+    """Return the optimal policy, to a tolerance relative to the optimal value."""
+    size.refuse_many_products(problem)
+    _refuse_unstable(problem)
+    search = _Search(problem, tolerance, max_inventory, bar)
+    tables = search.solved(0, None)
+    tables, bottoms, truncation = search.deepened(tables)
+    tables, spacing = (tables, 0.0) if search.exact else search.refined(tables, bottoms, truncation)
+    value, money = tables.expected_value(), scales_of(problem).money
+    error = tables.error + truncation + spacing + 1e-9 * max(abs(value), money)
+    converged = error <= allowed_error(problem, value, search.tolerance)
+    solution = LatticeSolution(tables, bottoms, value, error, bool(converged))
+    warn_if_missed(solution, search.tolerance)
+    return solution
+
+
+def _refuse_unstable(problem: Problem) -> None:
+    if problem.infinite and problem.discount == 1 and not problem.lost_sales:
+        least = problem.market_size[0] * problem.market.least[0]
+        certain = not problem.whole_units and problem.noise is None and problem.volume is None
+        short = (problem.capacity[0] < least) if certain else (problem.capacity[0] <= least)
+        for j in np.flatnonzero(short & (problem.backlog[0] > 0) & (least > 0)):
+            raise InputError(
+                f"The backlog of {problem.products[j]!r} grows without limit under every policy: "
+                f"its mean demand is at least {least[j]:g}, and supply.capacity is "
+                f"{problem.capacity[0, j]:g}. Raise the capacity, or use a discount below 1."
+            )
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, tolerance: float | None, reach: Floats, bar: ProgressBar
+    ) -> None:
+        self.problem, self.tolerance, self.bar = problem, tolerance or TOLERANCE, bar
+        self.exact = exact_steps(problem) is not None and not has_free_prices(problem)
+        self.aim = min(_EXACT, self.tolerance / 4) if self.exact else self.tolerance / 50
+        self.patience = _PATIENT if tolerance is None else size.MOST_WORK
+        self.reach, self.ranges = reach, first_ranges(problem, reach)
+        if not size.fits(least := self._least(problem)):
+            raise size.refusal(least, self._least)
+        level = 0 if self.exact else _USUAL_LEVEL
+        budget = _ROOMY / (100 if self.exact and problem.infinite else 1)
+        asked = replace(self.ranges, most=np.maximum(self.ranges.most, reach))
+        if size.fits(lattice_of(problem, asked, level), _CAREFUL / 2):
+            self.ranges = asked
+        budget = max(budget, 1.3 * size.work(lattice_of(problem, self.ranges, level)))
+        for periods in (16, 10, 6, 4, 3, 2, 1, 0.5, 0.25):
+            if size.fits(
+                lattice_of(problem, roomy := self.ranges.roomier(problem, periods), level),
+                min(budget, _CAREFUL),
+            ):
+                self.ranges = roomy
+                break
+
+    def _least(self, problem: Problem) -> Lattice:
+        """Return the smallest lattice that gives an answer with an error."""
+        ranges = first_ranges(problem, self.reach)
+        if not problem.lost_sales:
+            ranges = replace(ranges, floor=1.5 * ranges.floor)
+        return lattice_of(problem, ranges, 0 if self.exact else 1)
+
+    def solved(self, level: int, guess: Tables | None) -> Tables:
+        """Solve at one level, widening the ranges for as long as they strain."""
+        while True:
+            lattice = lattice_of(self.problem, self.ranges, level)
+            answer = sweep(
+                lattice, lambda s, on=lattice: self._relief(on, s), self.aim, guess, self.bar
+            )  # type: ignore[misc]
+            if isinstance(answer, Tables):
+                return answer
+            self.ranges = answer
+
+    def _relief(self, lattice: Lattice, strain: Strain) -> Ranges | None:
+        problem = self.problem
+        wider = strain.relieved(lattice, self.ranges, SHOULD)
+        level = lattice.level if self.exact else max(lattice.level, _USUAL_LEVEL)
+        if size.fits(lattice_of(problem, wider, level), _CAREFUL):
+            return wider
+        if strain.worst < MUST:
+            return None
+        wider = strain.relieved(lattice, self.ranges, MUST)
+        if not size.fits(needed := lattice_of(problem, wider, lattice.level)):
+            raise size.refusal(needed, self._least, ", because its best orders are so large")
+        return wider
+
+    def deepened(self, tables: Tables) -> tuple[Tables, Floats, float]:
+        """Return tables on ranges that demand seldom leaves, their lowest trusted positions
+        (periods, J), and the error that the ranges cause above those."""
+        problem, stock = self.problem, scales_of(self.problem).stock
+        market, periods = problem.market, np.arange(tables.lattice.periods)
+        brisk = np.minimum(market.most, self.ranges.share_high)[periods]
+        lowest = [
+            demand_at(problem, periods, q, -5.0).min(0) for q in (market.least[periods], brisk)
+        ]
+        returns = (np.min(lowest, 0) < 0) & (not problem.whole_units)
+        bottoms, error = np.zeros((len(periods), len(stock))), 0.0
+        base = np.minimum(problem.start_low, 0)
+        while not problem.lost_sales or returns.any():
+            ranges, narrow = self.ranges, tables
+            floor = base + 1.5 * (ranges.floor - base)
+            wider = replace(
+                ranges, floor=floor, top=ranges.top + returns * (0.1 * ranges.top + stock / 2)
+            )
+            lattice = lattice_of(problem, wider, 0 if self.exact else 1)
+            allowed = allowed_error(problem, tables.expected_value(), self.tolerance)
+            if error and not size.fits(lattice, _CAREFUL if error < allowed / 2 else self.patience):
+                break
+            self.ranges = wider
+            tables = self.solved(0, narrow)
+            enough = allowed * (self.aim / self.tolerance) * 2 + narrow.error + tables.error
+            bottoms, error = _agreement(narrow, tables, base, enough)
+            if error <= enough:
+                break
+        return tables, bottoms, error
+
+    def refined(self, tables: Tables, bottoms: Floats, truncation: float) -> tuple[Tables, float]:
+        """Return the tables of the finest lattice needed, and the error of its spacing."""
+        problem, probes = self.problem, _probes(tables.lattice, bottoms)
+        measures, error = [_measure(tables, probes)], np.inf
+        if tables.lattice.free_prices:
+            used = np.sqrt(tables.shares.reshape(-1, problem.n_products), dtype=np.float64)
+            cell = (np.sqrt(self.ranges.share_high) - np.sqrt(self.ranges.share_low)) / (
+                tables.lattice.points - 1
+            )
+            low, high = (used.min(0) - cell).clip(min=0) ** 2, (used.max(0) + cell) ** 2
+            self.ranges = replace(self.ranges, share_low=low, share_high=high.clip(max=1))
+        for level in range(1, _LEVELS):
+            allowed = allowed_error(problem, measures[-1][0], self.tolerance)
+            allowed = max(allowed - truncation - tables.error, allowed / 4)
+            limit = _CHEAP if error <= allowed else self.patience
+            if level > 1 and not size.fits(lattice_of(problem, self.ranges, level), limit):
+                break
+            if error <= allowed / 30 and level > 3:
+                break
+            tables = self.solved(level, tables)
+            measures.append(_measure(tables, probes))
+            # One small change may be luck, so the one before it counts too.
+            before = abs(measures[-2] - measures[-3]).max() / 3 if level > 1 else 0.0
+            error = max(1.5 * remaining_error(measures), before)
+        periods = 1 / (1 - problem.discount or 1) if problem.infinite else problem.horizon
+        return tables, error + 1e-6 * periods * scales_of(problem).money * (not problem.whole_units)
+
+
+def _agreement(narrow: Tables, wide: Tables, base: Floats, enough: float) -> tuple[Floats, float]:
+    """Compare two solves. Return the lowest positions down to which they differ by at most
+    `enough`, but no higher than `base`, and the largest difference above those."""
+    small, large, problem = narrow.lattice, wide.lattice, narrow.lattice.problem
+    floors = np.array([axis.floor * axis.step for axis in small.axes])
+    if problem.infinite and problem.discount == 1:
+        return (floors + base)[None] / 2, abs(narrow.gain - wide.gain)
+    numbers, depths, kept = [], [], []
+    for j, (old, new) in enumerate(zip(small.axes, large.axes, strict=True)):
+        cells = old.cells()
+        cells[:, 0] += old.floor - new.floor
+        kept.append(
+            np.flatnonzero(
+                (new.nearest(cells) == cells).all(1) & (old.positions <= small.tops[0, j])
+            )
+        )
+        numbers.append(new.number(cells[kept[-1]]))
+        below = base[j] - (old.positions[kept[-1]] + old.floor + 1) * old.step
+        depths.append(
+            np.where(below < 0, 0.0, (below + old.step) / max(base[j] - floors[j], old.step))
+        )
+    depth = np.zeros(())
+    for own in depths:
+        depth = np.maximum.outer(depth, own)
+    bottoms, error = [], 0.0
+    for ours, theirs in zip(narrow.values, wide.values, strict=True):
+        apart = abs(ours[np.ix_(*kept)] - theirs[np.ix_(*numbers)])
+        trusted = (depth < depth[apart > enough].min(initial=np.inf)) | (depth == 0)
+        bottoms.append(base + depth[trusted].max() * (floors - base))
+        error = max(error, float(apart[trusted].max()))
+    return np.array(bottoms), error
+
+
+def _probes(lattice: Lattice, bottoms: Floats) -> dict[int, Floats]:
+    """Return seeded states all over the solved range, for a sample of periods."""
+    problem, rng, probes = lattice.problem, np.random.default_rng(0), {}
+    if problem.infinite and problem.discount == 1:
+        return {}
+    for period in sample_periods(lattice.periods, 4):
+        states = np.zeros((48 if period else 128, problem.state.width))
+        for j, axis in enumerate(lattice.axes):
+            top, bottom = (lattice.tops[0, j] + axis.floor - 1) * axis.step, bottoms[period, j]
+            # Most states that matter have little stock.
+            position = top * rng.random(len(states)) ** 2
+            position[1::4] = bottom * rng.random(len(position[1::4]))
+            position[0] = 0
+            waiting = rng.random((len(states), axis.slots)) * min(
+                axis.most * axis.step, 1.5 * scales_of(problem).stock[j]
+            )
+            waiting *= np.minimum(1, position.clip(min=0) / np.maximum(waiting.sum(1), 1e-300))[
+                :, None
+            ]
+            states[:, problem.state.columns(j)][:, : axis.slots] = waiting
+            states[:, j] = position - waiting.sum(1)
+        if problem.lost_sales:
+            states = states.clip(min=0)
+        probes[period] = np.floor(states) if problem.whole_units else states
+    return probes
+
+
+def _measure(tables: Tables, probes: dict[int, Floats]) -> Floats:
+    """Return the expected value, then the value at every probe."""
+    values = [tables.value(tables.place(states, t), t) for t, states in probes.items()]
+    return np.concatenate([[tables.expected_value()], *values])

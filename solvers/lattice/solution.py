@@ -1,0 +1,222 @@
+"""The optimal policy of a problem with frictions, and its value."""
+
+import math
+from dataclasses import astuple
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.model.decision import Decision, checked_decision, checked_period, checked_state
+from subst_env.model.problem import Problem
+from subst_env.model.shocks import Episodes
+from subst_env.solvers.lattice.grid.axis import Axis
+from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.pricing import best_for_shares
+from subst_env.solvers.lattice.ranges import exact_steps
+from subst_env.solvers.lattice.tables import Place, Tables
+from subst_env.solvers.scoring.estimate import money
+from subst_env.solvers.scoring.regret import split_regret, warn_if_beaten
+from subst_env.solvers.solution import Solution, stored_array
+
+
+class LatticeSolution(Solution):
+    """The result of trying every order and price in every state of a lattice.
+
+    With an infinite horizon and no discount, `expected_value` is the mean profit a period, and
+    `value` is what a state is worth above having no stock.
+    """
+
+    name = "optimal"
+    method = "lattice"
+    exact = True
+
+    def __init__(
+        self, tables: Tables, bottoms: Floats, expected_value: float, error: float, converged: bool
+    ) -> None:
+        self.tables, self.lattice, self.problem = tables, tables.lattice, tables.lattice.problem
+        self.expected_value, self.error, self.converged = expected_value, error, converged
+        self.bottoms = bottoms
+        """The lowest position (periods, J) whose value is known."""
+        floors = [axis.floor for axis in self.lattice.axes]
+        self._tops = (self.lattice.tops + floors) * self.lattice.steps
+        self.top = self._tops[0]
+        self._on_nodes_only = exact_steps(self.problem) is not None
+
+    @property
+    def average_profit(self) -> float:
+        """The optimal mean profit a period, for an infinite horizon with a discount of 1."""
+        if not (self.problem.infinite and self.problem.discount == 1):
+            raise InputError(
+                'average_profit needs horizon = "infinite" and discount = 1. Use expected_value.'
+            )
+        return self.expected_value
+
+    def decide_batch(self, inventory: Floats, period: int) -> Decision:
+        period = checked_period(self.problem, period)
+        order, shares = self.tables.decide(self.tables.place(inventory, period), period)
+        stock = self.problem.state.stock(inventory)
+        return Decision.of(self.problem, period, inventory, stock + order, shares)
+
+    def relative_value(self, inventory: Floats, period: int) -> Floats:
+        period = checked_period(self.problem, period)
+        return self.tables.value(self.tables.place(inventory, period), period)
+
+    def check_range(self, inventory: Floats, period: int = 0) -> None:
+        """Raise `InputError` for states whose value is not known."""
+        problem, place = self.problem, self.tables.place(inventory, period)
+        positions = self._positions(place)
+        for j, (name, axis) in enumerate(zip(problem.products, self.lattice.axes, strict=True)):
+            high, low = positions[:, j].max(initial=0), positions[:, j].min(initial=0)
+            if high > self._tops[period, j] + 1e-9 * axis.step:
+                raise InputError(
+                    f"An inventory of {high:g} for {name!r}{' (with what is on order)' * (axis.slots > 0)} "
+                    f"is above the solved range, which ends at {self._tops[period, j]:g}. Solve again with a "
+                    f"range that holds it: solve(problem, max_inventory={math.ceil(high)}), or "
+                    "--max-inventory."
+                )
+            if low < self.bottoms[period, j] - 1e-9 * axis.step:
+                raise InputError(
+                    f"An inventory of {low:g} for {name!r} is below the solved range, which ends "
+                    f"at {self.bottoms[period, j]:g}. Solve again with it as start.inventory."
+                )
+        for row in inventory[~place.inside]:
+            raise InputError(
+                f"The amounts on order, {problem.state.pipeline(row)}, are above the solved range. "
+                "Solve again with them as start.pipeline."
+            )
+        for row in inventory[~self._answered(place)]:
+            raise InputError(
+                f"Demand is certain, so the problem was solved exactly for multiples of "
+                f"{self.lattice.steps.tolist()}. For {row.tolist()}, solve again with it as the start."
+            )
+
+    def covers(self, state: Floats, decision: Decision, period: int = 0) -> NDArray[np.bool_]:
+        """Tell for which rows (n,) `losses` can answer."""
+        lattice, period = self.lattice, checked_period(self.problem, period)
+        place, order = self.tables.place(state, period), decision.order * ~lattice.too_late(period)
+        cells, positions = order / lattice.steps, self._positions(place)
+        fits = cells <= np.array([axis.most for axis in lattice.axes]) + 1e-6
+        fits &= positions <= self._tops[period] + 1e-6 * lattice.steps
+        fits &= positions + order <= self._tops[period + 1] + 1e-6 * lattice.steps
+        if self._on_nodes_only:
+            fits &= abs(cells - np.rint(cells)) < 1e-8
+        return fits.all(1) & self._answered(place)
+
+    def regret(
+        self, inventory: ArrayLike, decision: Decision, period: int = 0, pipeline: Any = None
+    ) -> tuple[Any, Any]:
+        """Return what a decision loses by its pricing and by its ordering, in that period's money.
+
+        Pricing regret is what even the best order for the chosen shares loses. Each is a float for
+        one state, or an array for a batch.
+
+        Args:
+            inventory: The stock of each product (J,), or a batch (n, J).
+            decision: One for each state.
+            period: The period, counting from 0.
+            pipeline: What is on order, as in `decide`.
+        """
+        period = checked_period(self.problem, period)
+        state = checked_state(self.problem, inventory, pipeline)
+        rows = np.atleast_2d(state)
+        decision = checked_decision(self.problem, period, rows, decision)
+        self.check_range(rows, period)
+        for row in np.flatnonzero(~self.covers(rows, decision, period)):
+            reach = (self.problem.state.position(rows[row]) + decision.order[row]).max()
+            raise InputError(
+                f"An order of {decision.order[row].tolist()} leads outside the solved range. Solve "
+                f"again with a range that holds it: solve(problem, max_inventory={math.ceil(reach)})."
+            )
+        pricing, ordering = losses = self.losses(rows, decision, period)
+        warn_if_beaten(losses, self.error)
+        return (pricing, ordering) if state.ndim == 2 else (float(pricing[0]), float(ordering[0]))
+
+    def losses(
+        self, inventory: Floats, decision: Decision, period: int, episodes: Episodes | None = None
+    ) -> Floats:
+        tables, period = self.tables, checked_period(self.problem, period)
+        place = tables.place(inventory, period)
+        order, shares = tables.decide(place, period)
+        best = tables.value(place, period, (order, shares))
+        repriced = abs(decision.shares - shares).max(1, initial=0) > 1e-9
+        other = repriced | (abs(decision.order - order) > 1e-9 * self.lattice.steps).any(1)
+        other |= ((decision.order > 0) != (order > 0)).any(1)
+        taken, priced = best.copy(), best.copy()
+        taken[other] = tables.worth(
+            place[other], period, decision.order[other], decision.shares[other]
+        )
+        if repriced.any():
+            own = best_for_shares(tables, place[repriced], period, decision.shares[repriced])
+            priced[repriced] = np.maximum(own, taken[repriced])
+        return split_regret(best, priced, taken, self.error)
+
+    def state(self) -> dict[str, Any]:
+        tables, lattice = self.tables, self.lattice
+        arrays = {key: getattr(tables, key) for key in _TABLES}
+        return (
+            arrays
+            | {key: getattr(self, key) for key in _PLAIN}
+            | {
+                "axes": [astuple(axis) for axis in lattice.axes],
+                "level": lattice.level,
+                "share_box": np.array([lattice.share_low, lattice.share_high]),
+                "bottoms": self.bottoms,
+                "gain": tables.gain,
+            }
+        )
+
+    @classmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        size = problem.n_products
+        axes = tuple(Axis(float(step), *map(int, rest)) for step, *rest in state["axes"])
+        leads = np.minimum(problem.lead_time, np.inf if problem.infinite else problem.horizon)
+        sound = all(
+            0 < axis.step < np.inf
+            and 0 <= -axis.floor < axis.size > max(axis.most, axis.knee)
+            and min(axis.most, axis.knee) >= 0
+            for axis in axes
+        )
+        if (
+            not sound
+            or [axis.lead for axis in axes] != leads.tolist()
+            or state["level"] not in range(16)
+        ):
+            raise ValueError("the lattice does not suit the problem")
+        lattice = Lattice(problem, axes, state["level"], *stored_array(state, "share_box", 2, size))
+        shape = lattice.periods, *lattice.shape
+        for key, (kind, last) in _TABLES.items():
+            if state[key].shape != shape + (size,) * last or state[key].dtype != kind:
+                raise ValueError(f"{key} is not a table of this lattice")
+        tables = Tables(lattice, *(state[key] for key in _TABLES), float(state["gain"]))
+        bottoms = stored_array(state, "bottoms", lattice.periods, size)
+        value, error, converged = (state[key] for key in _PLAIN)
+        return cls(tables, bottoms, float(value), float(error), bool(converged))
+
+    def __repr__(self) -> str:
+        caveat = "" if self.converged else " (the tolerance was not met)"
+        average = self.problem.infinite and self.problem.discount == 1
+        return (
+            f"Optimal {'mean profit a period' if average else 'value'} of {self.problem.name}: "
+            f"{money(self.expected_value)} +/- {self.error:.2g}{caveat}, on a lattice of "
+            f"{math.prod(self.lattice.shape):,} states"
+        )
+
+    def _positions(self, place: Place) -> Floats:
+        """Return the positions (n, J), without what will never arrive."""
+        own = zip(place.cells, self.lattice.axes, strict=True)
+        return np.column_stack([(cells.sum(1) + axis.floor) * axis.step for cells, axis in own])
+
+    def _answered(self, place: Place) -> NDArray[np.bool_]:
+        return place.inside & ((place.weights.max(1) > 1 - 1e-8) | (not self._on_nodes_only))
+
+
+_PLAIN = ("expected_value", "error", "converged")
+_TABLES = {
+    "values": (np.float64, 0),
+    "orders": (np.float32, 1),
+    "shares": (np.float32, 1),
+    "ordering": (np.bool_, 0),
+}

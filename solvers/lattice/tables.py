@@ -1,0 +1,246 @@
+"""The values and decisions of a lattice's states, and how they are read between the states.
+
+A decision is blended from the corners around its state, but only from those that do the same kind
+of thing. Where they differ, as at a reorder point, each kind is valued and the best is taken. The
+value of a state between the nodes is that of its decision.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subst_env.arrays import Floats, Ints
+from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.period.orders import order_limits
+from subst_env.solvers.lattice.period.rows import row_values
+from subst_env.solvers.lattice.period.waiting import Waiting
+
+_KINDS = 3
+"""The most kinds of decision that are valued for one state."""
+_ALIKE = 3.0
+"""How many cells apart two orders of one kind may be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where n states are on a lattice."""
+
+    cells: list[Floats]
+    """Each product's stock and pipeline (n, 1 + slots), without what will never arrive."""
+    corners: Ints
+    """The states around each (J, n, C), product by product."""
+    weights: Floats
+    above: Floats
+    """How far each position (n, C, J) is above its corner's, in cells."""
+    late: Floats
+    """The worth (n,) of what will never arrive, above its cost."""
+    inside: NDArray[np.bool_]
+
+    def __getitem__(self, rows: np.ndarray) -> "Place":
+        rest = (self.weights, self.above, self.late, self.inside)
+        return Place(
+            [own[rows] for own in self.cells], self.corners[:, rows], *(a[rows] for a in rest)
+        )
+
+
+@dataclass(eq=False)
+class Tables:
+    """The optimum of a lattice. Arrays have the periods first, then an axis for each product."""
+
+    lattice: Lattice
+    values: Floats
+    orders: NDArray[np.float32]
+    """In cells, with the products last."""
+    shares: NDArray[np.float32]
+    ordering: NDArray[np.bool_]
+    """Where any joint order cost is worth paying."""
+    gain: float = 0.0
+    """The mean profit a period, if that is the objective."""
+    error: float = 0.0
+    """What is known to be missing: the tails of demand, and the sweeps not made."""
+
+    @classmethod
+    def empty(cls, lattice: Lattice) -> Self:
+        """Return tables of zeros."""
+        shape = lattice.periods, *lattice.shape
+        decisions = np.zeros((2, *shape, len(lattice.axes)), np.float32)
+        return cls(lattice, np.zeros(shape), decisions[0], decisions[1], np.zeros(shape, bool))
+
+    def following(self, period: int) -> Floats:
+        """Return the values of the period after this one."""
+        if self.lattice.problem.infinite:
+            return self.values[0]
+        last = period + 1 == self.lattice.periods
+        return np.zeros(self.lattice.shape) if last else self.values[period + 1]
+
+    def place(self, state: Floats, period: int) -> Place:
+        """Locate states (n, W)."""
+        lattice, problem, count = self.lattice, self.lattice.problem, len(state)
+        cells, parts, late, inside = [], [], np.zeros(count), np.ones(count, bool)
+        for j, axis in enumerate(lattice.axes):
+            waiting = state[:, problem.state.columns(j)]
+            due = axis.slots if problem.infinite else min(axis.slots, problem.horizon - 1 - period)
+            late += waiting[:, due:].sum(1) * lattice.late_margin(period)[j]
+            own = np.zeros((count, 1 + axis.slots))
+            own[:, 0] = state[:, j] / axis.step - axis.floor
+            own[:, 1 : 1 + due] = waiting[:, :due] / axis.step
+            cells.append(own.round(9))
+            near = axis.nearest(cells[-1])
+            inside &= abs(near.cumsum(1) - axis.hastened(own.cumsum(1))).max(1) < 1e-6
+            nodes, weights = axis.corners(near)
+            above = own.sum(1, keepdims=True) - nodes.sum(2)
+            parts.append(list(zip(axis.number(nodes).T, weights.T, above.T, strict=True)))
+        numbers, weights, above = (
+            np.array([[own[k] for own in corner] for corner in product(*parts)]) for k in range(3)
+        )
+        corners, weights = numbers.transpose(1, 2, 0), weights.prod(1).T
+        return Place(cells, corners, weights, above.transpose(2, 0, 1), late, inside)
+
+    def interpolated(self, place: Place, period: int) -> Floats:
+        """Return the values of states as the period before sees them: linear between the nodes."""
+        values, lattice = self.values[period], self.lattice
+        total = (values[tuple(place.corners)] * place.weights).sum(1) + place.late
+        for j, slope in enumerate(
+            () if lattice.problem.lost_sales else lattice.floor_slopes(values)
+        ):
+            waiting, sums = Waiting(lattice, period, j), place.cells[j].cumsum(1)
+            total += waiting.worth(sums) - slope * waiting.sunk(sums)
+        return total
+
+    def value(self, place: Place, period: int, best: Sequence[Floats] | None = None) -> Floats:
+        """Return the relative values of states. `best` is their `decide`, if that is at hand."""
+        values = self.interpolated(place, period)
+        rows = np.flatnonzero(place.inside & (place.weights.max(1) < 1 - 1e-8))
+        if len(rows):
+            between = place[rows]
+            own = self.decide(between, period) if best is None else [part[rows] for part in best]
+            values[rows] = self.worth(between, period, *own)
+        return values
+
+    def decide(self, place: Place, period: int) -> tuple[Floats, Floats]:
+        """Return the best orders, in units, and shares (n, J)."""
+        corners = (period, *place.corners)
+        return self.blend(
+            place, period, self.orders[corners], self.shares[corners], self.ordering[corners]
+        )
+
+    def blend(
+        self,
+        place: Place,
+        period: int,
+        orders: np.ndarray,
+        shares: np.ndarray,
+        ordering: np.ndarray,
+    ) -> tuple[Floats, Floats]:
+        """Return a decision for each state, from its corners' orders and shares (n, C, J)."""
+        lattice, problem = self.lattice, self.lattice.problem
+        limits, each = order_limits(lattice, period), np.arange(len(orders))
+        # An order is up to a level, unless it is all that can be had.
+        free = (orders > 0) & (
+            orders < np.float32(problem.capacity[period] / lattice.steps) * (1 - 1e-6)
+        )
+        moved = np.where(free, np.maximum(orders - place.above, 0), np.where(orders > 0, limits, 0))
+        late = lattice.late_orders(period)[0]
+        remaining, options = place.weights.copy(), []
+        while len(options) < _KINDS and (rows := each[remaining.max(1) > 1e-9]).size:
+            chief = rows, remaining[rows].argmax(1)
+            alike = (orders[rows] > 0) == (orders[chief] > 0)[:, None]
+            alike &= abs(moved[rows] - moved[chief][:, None]) <= _ALIKE
+            if not lattice.free_prices:
+                alike &= shares[rows] == shares[chief][:, None]
+            weights = remaining[rows] * (
+                alike.all(2) & (ordering[rows] == ordering[chief][:, None])
+            )
+            remaining[rows] -= weights
+            weights = (weights / weights.sum(1, keepdims=True))[..., None]
+            order = np.minimum(
+                (weights * moved[rows]).sum(1) * lattice.steps, problem.capacity[period]
+            )
+            order += late * ordering[chief][:, None]
+            options.append((rows, order, self._feasible((weights * shares[rows]).sum(1), period)))
+        if not options:
+            return np.zeros((2, 0, len(limits)))  # type: ignore[return-value]
+        (_, order, chosen), *others = options
+        if others:
+            best, rows = np.zeros(len(order)), others[0][0]
+            best[rows] = self.worth(place[rows], period, order[rows], chosen[rows])
+            for rows, own, priced in others:
+                worth = self.worth(place[rows], period, own, priced)
+                better = worth > best[rows]
+                rows = rows[better]
+                best[rows], order[rows], chosen[rows] = worth[better], own[better], priced[better]
+        return order, chosen
+
+    def worth(self, place: Place, period: int, order: Floats, shares: Floats) -> Floats:
+        """Return the relative value of decisions, fixed costs included."""
+        lattice, problem = self.lattice, self.lattice.problem
+        late, placed = lattice.too_late(period), []
+        for axis, cells, own in zip(lattice.axes, place.cells, (order * ~late).T, strict=True):
+            amount = (own[:, None] / axis.step).round(9)
+            sums = np.hstack([cells, amount]).cumsum(1) if axis.lead else cells + amount
+            amounts = np.diff(np.minimum(sums, axis.size - 1), prepend=0)
+            if not axis.floor:
+                amounts[:, 1:] = np.minimum(amounts[:, 1:], axis.most)
+            placed.append(amounts)
+        worth = row_values(lattice, period, self.following(period), placed, shares)
+        worth += place.late + order @ (late * lattice.late_margin(period)) - self.gain
+        ordered = order > 0
+        return (
+            worth
+            - ordered @ problem.order_cost[period]
+            - ordered.any(1) * problem.joint_order_cost[period]
+        )
+
+    def expected_value(self) -> float:
+        """Return the mean value over the start, or else the mean profit a period."""
+        lattice, problem = self.lattice, self.lattice.problem
+        if problem.infinite and problem.discount == 1:
+            return self.gain
+        low, high, layout = problem.start_low, problem.start_high, problem.state
+        middle = np.concatenate([(low + high) / 2, problem.start_pipeline])[None]
+        cost = float(layout.position(middle)[0] @ problem.purchase[0])
+        if (low == high).all():
+            return cost + float(self.value(self.place(middle, 0), 0)[0])
+        values, extra = self.values[0], float(self.place(middle, 0).late[0])
+        for j, axis in enumerate(lattice.axes):
+            count = int((high[j] - low[j]) / axis.step * 8) + 1
+            stocks = low[j] + (np.arange(count) + 0.5) / count * (high[j] - low[j])
+            if problem.whole_units:
+                stocks = np.arange(low[j], high[j] + 1)
+            states = np.repeat(middle, len(stocks), 0)
+            states[:, j] = stocks
+            place = self.place(states, 0)
+            own = np.bincount(place.corners[j].ravel(), place.weights.ravel(), len(values))
+            values = np.tensordot(own / len(stocks), values, 1)
+            if not problem.lost_sales:
+                extra += Waiting(lattice, 0, j).worth(place.cells[j].cumsum(1)).mean()
+        return cost + extra + float(values)
+
+    def carried_to(self, other: Lattice) -> Floats:
+        """Return about the values of the first period on another lattice of the same problem."""
+        values = self.values[0]
+        for j, (old, new) in enumerate(zip(self.lattice.axes, other.axes, strict=True)):
+            cells = new.cells() * (new.step / old.step)
+            cells[:, 0] += new.floor * new.step / old.step - old.floor
+            nodes, weights = old.corners(old.nearest(cells))
+            own, shape = np.moveaxis(values, j, 0), (-1, *[1] * (values.ndim - 1))
+            parts = zip(old.number(nodes).T, weights.T, strict=True)
+            values = np.moveaxis(
+                reduce(np.add, (own[k] * w.reshape(shape) for k, w in parts)), 0, j
+            )
+        return values - values[other.origin]
+
+    def _feasible(self, shares: Floats, period: int) -> Floats:
+        """Take the rounding out of stored shares."""
+        problem = self.lattice.problem
+        if problem.ladder is not None:
+            return problem.ladder.shares(problem.ladder.index_of(shares, period))
+        if len(self.lattice.menu(period).shares) == 1:
+            return np.repeat(self.lattice.menu(period).shares, len(shares), 0)
+        shares = shares / np.maximum(shares.sum(1, keepdims=True), 1)
+        return problem.choice.confine(shares, problem.market[period])
