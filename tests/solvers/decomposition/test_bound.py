@@ -141,6 +141,7 @@ def test_the_signal_tightens_the_bound_under_a_common_shock(monkeypatch):
 def test_the_scenarios_are_what_the_generator_makes():
     for size in (10, 50, 200):
         assert make_category(size) == load_problem(f"category-{size}")
+        assert make_category(size, horizon=12, frictions=True) == load_problem(f"shop-{size}")
     assert make_category(50, volume_shock=0.3) == load_problem("category-50-shock")
     assert make_category(10, seed=1) != make_category(10)
 
