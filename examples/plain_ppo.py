@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 import typer
-from gymnasium.wrappers.vector import NormalizeReward, RecordEpisodeStatistics
+from gymnasium.wrappers.vector import RecordEpisodeStatistics
 from torch import nn
 
 from subst_env.solvers import evaluate, solve
@@ -22,9 +22,9 @@ def network(inputs: int, outputs: int) -> nn.Module:
 def main(problem: str = "overstock", steps: int = 500_000) -> None:
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    envs = gym.make_vec("subst_env:SubstEnv-v0", ENVS, problem=problem, reward="shaped")
+    envs = gym.make_vec("subst_env:SubstEnv-v0", ENVS, problem=problem, reward="scaled")
     horizon = envs.problem.horizon
-    envs = NormalizeReward(RecordEpisodeStatistics(envs), gamma=1.0)  # rewards come discounted
+    envs = RecordEpisodeStatistics(envs)  # rewards come discounted, so gamma is 1
     inputs, outputs = envs.single_observation_space.shape[0], envs.single_action_space.shape[0]
     actor, critic = network(inputs, outputs), network(inputs, 1)
     log_std = nn.Parameter(torch.full((outputs,), -1.5))
@@ -66,7 +66,7 @@ def main(problem: str = "overstock", steps: int = 500_000) -> None:
                 optimiser.step()
         if done % 40 == 0:
             mean = np.mean(info["episode"]["r"])
-            print(f"{(done + 1) * ENVS * horizon:>9,} steps: mean shaped return {mean:.1f}")
+            print(f"{(done + 1) * ENVS * horizon:>9,} steps: mean scaled return {mean:.2f}")
 
     print(evaluate(lambda rows: actor(torch.as_tensor(rows)), solve(problem), batched=True))
 

@@ -9,5 +9,4 @@ default:
   gamma: 0.95
   gae_lambda: 0.8
   policy_kwargs: "dict(log_std_init=-1.5)"
-  normalize: "dict(norm_obs=False, norm_reward=True)"
-  env_kwargs: {reward: shaped, discounted: false}
+  env_kwargs: {reward: scaled, discounted: false}

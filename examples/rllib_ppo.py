@@ -44,13 +44,12 @@ def main(problem: str = "overstock", steps: int = 48_000) -> None:
         from ray.tune import register_env
 
         def make(config: dict) -> gym.Env:
-            # The prefix makes the worker import subst_env. RLlib expects rewards of order one.
+            # The prefix makes the worker import subst_env.
             env = gym.make("subst_env:SubstEnv-v0", **config)
-            env = gym.wrappers.RescaleAction(env, -ZOOM, ZOOM)
-            return gym.wrappers.NormalizeReward(env, gamma=loaded.discount)
+            return gym.wrappers.RescaleAction(env, -ZOOM, ZOOM)
 
         register_env("subst", make)
-        settings = {"problem": loaded.to_dict(), "reward": "shaped", "discounted": False}
+        settings = {"problem": loaded.to_dict(), "reward": "scaled", "discounted": False}
         algorithm = (
             PPOConfig()
             .environment("subst", env_config=settings, normalize_actions=False, clip_actions=True)

@@ -5,7 +5,7 @@ import typer
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from subst_env.agents import SubstVecEnv
 from subst_env.solvers import evaluate, solve
@@ -34,15 +34,14 @@ def main(problem: str = "overstock", steps: int = 200_000) -> None:
         )
         envs.close()
 
-    native = SubstVecEnv(problem, 64, reward="shaped", discounted=False, infos=False)
-    gamma = native.problem.discount
+    native = SubstVecEnv(problem, 64, reward="scaled", discounted=False, infos=False)
     model = PPO(
         "MlpPolicy",
-        VecNormalize(native, norm_obs=False, gamma=gamma),
+        native,
         n_steps=32,
         batch_size=512,
         learning_rate=lambda remaining: 2e-3 * remaining,
-        gamma=gamma,
+        gamma=native.problem.discount,
         gae_lambda=0.8,
         policy_kwargs={"log_std_init": -1.5},
         seed=0,

@@ -4,7 +4,7 @@ import gymnasium as gym
 import torch
 import typer
 from tensordict.nn import AddStateIndependentNormalScale, TensorDictModule
-from torchrl.envs import GymEnv, GymWrapper, RewardScaling, check_env_specs
+from torchrl.envs import GymEnv, GymWrapper, check_env_specs
 from torchrl.modules import MLP, IndependentNormal, ProbabilisticActor, ValueOperator
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
@@ -22,10 +22,9 @@ def main(problem: str = "overstock", steps: int = 200_000) -> None:
 
     loaded = load_problem(problem)
     solution = solve(loaded)
-    settings = {"problem": loaded, "reward": "shaped", "discounted": False}
+    settings = {"problem": loaded, "reward": "scaled", "discounted": False}
     native = gym.make_vec(ID, ENVS, autoreset_mode="SameStep", **settings)  # not NextStep
-    scaling = RewardScaling(loc=0, scale=1 / abs(solution.expected_value))
-    env = GymWrapper(native).append_transform(scaling)
+    env = GymWrapper(native)
     env.set_seed(0)
     torch.manual_seed(0)
 

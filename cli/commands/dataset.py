@@ -20,9 +20,15 @@ def dataset(
     noise: Annotated[
         float, Option(help="The standard deviation of the noise on a noisy-optimal action.")
     ] = 0.1,
-    actions: Annotated[str, Option(help="What an action chooses: shares or prices.")] = "shares",
-    reward: Annotated[str, Option(help="cash or shaped.")] = "cash",
-    discounted: Annotated[bool, Option(help="Discount rewards to the first period.")] = True,
+    actions: Annotated[str, Option(help="shares, prices, discrete or indexed.")] = "shares",
+    reward: Annotated[str, Option(help="cash, shaped or scaled.")] = "cash",
+    discounted: Annotated[
+        bool | None,
+        Option(
+            help="Discount rewards to the first period.",
+            show_default="unless the horizon is infinite",
+        ),
+    ] = None,
     infos: Annotated[bool, Option(help="Keep each step's prices, demand and costs.")] = True,
     out: Annotated[
         Path | None, Option(help="The folder of datasets.", show_default="Minari's own")
