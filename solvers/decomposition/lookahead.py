@@ -22,7 +22,7 @@ from subst_env.solvers.period.stage import Stage, warn_unconverged
 def best_decision(stage: Stage, inventory: Floats, guess: Floats | None = None) -> Decision:
     """Maximise G over y >= inventory (n, J) and feasible shares. `guess` is nearby shares."""
     problem, period = stage.problem, stage.period
-    if isinstance(problem.choice, Logit) and problem.market_size[period] > 0:
+    if type(problem.choice) is Logit and problem.market_size[period] > 0:
         search = _LogitSearch(stage, problem.choice, inventory)
         levels, shares = search.run(
             scales_of(problem).usual_shares[period] if guess is None else guess
@@ -43,7 +43,7 @@ class _LogitSearch:
         self.weight = (problem.discount * customers / choice.price_sensitivity)[:, None]
         self.unit = float(self.weight.mean())
         prices = np.array([self.market.high, self.market.low])
-        self.log_odds = (choice.quality - choice.price_sensitivity * prices)[..., None]
+        self.log_odds = choice.utility(prices)[..., None]
         self.found = Maxima(np.zeros((*self.stock.shape, 6)))
         self.log_outside, self.pi, self.drift = np.zeros((3, len(inventory)))
         self.balanced = np.ones(len(inventory), bool)
@@ -61,7 +61,7 @@ class _LogitSearch:
         failures = self.found.failures + int((~(flat & self.balanced)).sum())
         warn_unconverged(failures, self.stage.period)
         odds = np.log(np.maximum(self.found.shares, 1e-300)) - self.log_outside
-        prices = (self.choice.quality - odds.T) / self.choice.price_sensitivity
+        prices = self.choice.prices_at(odds.T)
         return self.found.levels.T, self.choice.shares(
             prices.clip(self.market.low, self.market.high)
         )

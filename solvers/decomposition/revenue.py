@@ -43,13 +43,12 @@ class Split:
 
     def tangent(self, at: Floats) -> tuple[Floats, float]:
         """Return the slopes and the intercept of the remainder's tangent at some shares."""
-        if not self.has_barrier:
-            slopes = self.quadratic * at - self.piece.quadratic @ at
-            return slopes, float(-slopes @ at / 2)
-        weight, outside = self.piece.entropy, 1 - at.sum()
-        left, pull = weight - self.entropy, weight @ at / outside
-        slopes = weight * np.log(outside) - pull - left * (np.log(at) + 1)
-        return slopes, float(left @ at + pull * at.sum())
+        slopes = self.piece.gradient(at) - self.piece.linear + self.quadratic * at
+        height = self.piece.value(at) - (self.piece.linear - self.quadratic * at / 2) @ at
+        if self.has_barrier:
+            slopes += self.entropy * (np.log(at) + 1)
+            height += self.entropy * at @ np.log(at)
+        return slopes, float(height - slopes @ at)
 
     def curvature(self, at: Floats) -> Floats:
         """Return minus the Hessian of the remainder."""

@@ -27,6 +27,11 @@ class RevenuePiece:
     limits: Floats
     inside: Floats
 
+    def value(self, shares: Floats) -> float:
+        """Return r."""
+        odds = np.log(shares / (1 - shares.sum())) if self.entropy.any() else 0.0
+        return float((self.linear - self.quadratic @ shares / 2 - self.entropy * odds) @ shares)
+
     def gradient(self, shares: Floats) -> Floats:
         """Return the gradient of r."""
         slopes = self.linear - self.quadratic @ shares

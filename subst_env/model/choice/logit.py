@@ -43,10 +43,17 @@ class Logit(Choice):
             "price_sensitivity": compact(self.price_sensitivity),
         }
 
+    def utility(self, prices: Array) -> Array:
+        """Return each product's utility, which is also its log odds ln(q_j / q0)."""
+        return like(prices, self.quality) - like(prices, self.price_sensitivity) * prices
+
+    def prices_at(self, utility: Array) -> Array:
+        """Return the prices that give these utilities."""
+        return (like(utility, self.quality) - utility) / like(utility, self.price_sensitivity)
+
     def shares(self, prices: Array) -> Array:
-        p = as_array(prices)
-        xp = namespace(p)
-        utility = like(p, self.quality) - like(p, self.price_sensitivity) * p
+        utility = self.utility(as_array(prices))
+        xp = namespace(utility)
         shift = xp.amax(utility, -1)[..., None].clip(min=0)
         weight = xp.exp(utility - shift)
         return weight / (xp.exp(-shift) + total(weight))
@@ -54,10 +61,10 @@ class Logit(Choice):
     def prices(self, shares: Array) -> Array:
         q = as_array(shares)
         odds = q.clip(min=LEAST_SHARE) / (1 - total(q)).clip(min=LEAST_SHARE)
-        return (like(q, self.quality) - namespace(q).log(odds)) / like(q, self.price_sensitivity)
+        return self.prices_at(namespace(q).log(odds))
 
     def market(self, low: Floats, high: Floats) -> Market | None:
-        best, worst = self._utility(low), self._utility(high)
+        best, worst = self.utility(low), self.utility(high)
         if special.logsumexp(worst) > -np.log(LEAST_OUTSIDE_SHARE):
             return None
         most = special.expit(best - _rivals(worst))
@@ -74,7 +81,7 @@ class Logit(Choice):
         size = len(self.quality)
         rows, limits = [], []
         for sign, bound in ((1.0, market.low), (-1.0, market.high)):
-            utility, finite = self._utility(bound), np.isfinite(bound)
+            utility, finite = self.utility(bound), np.isfinite(bound)
             matrix = np.diag(special.expit(-utility)) + special.expit(utility)[:, None]
             rows.append(sign * matrix[finite])
             limits.append(sign * special.expit(utility)[finite])
@@ -102,9 +109,6 @@ class Logit(Choice):
             return 1 - LEAST_OUTSIDE_SHARE
         outside = 1 - self.best_shares(cost, market).sum()
         return float(1 - max(outside / 2, LEAST_OUTSIDE_SHARE))
-
-    def _utility(self, prices: Floats) -> Floats:
-        return self.quality - self.price_sensitivity * prices
 
     def _off_the_bounds(self, prices: Floats, low: Floats, high: Floats) -> Floats:
         margin = np.minimum(high - low, 2 / self.price_sensitivity) / 4
