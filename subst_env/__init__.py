@@ -13,15 +13,20 @@ from subst_env.errors import InputError, ProblemError
 from subst_env.families.drawn import make_problem
 from subst_env.families.suites import load_suite, suite_names
 from subst_env.io.loading import load_problem, scenario_names
+from subst_env.model.choice import Choice
 from subst_env.model.decision import Decision
+from subst_env.model.distributions import Distribution
 from subst_env.model.problem import Problem
+from subst_env.model.registry import register_model
 from subst_env.moved import forward_old_paths as _forward_old_paths
 from subst_env.moved import unlinked_layers as _unlinked_layers
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Choice",
     "Decision",
+    "Distribution",
     "InputError",
     "Problem",
     "ProblemError",
@@ -36,6 +41,7 @@ __all__ = [
     "make_category",
     "make_problem",
     "register",
+    "register_model",
     "scenario_names",
     "suite_names",
 ]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.errors import whole_number
+from subst_env.errors import InputError, whole_number
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.abilities import require
@@ -43,6 +43,10 @@ def check_assumption_3(problem: ProblemLike, samples: int = 200, seed: int = 0) 
     require(problem, "the paper's analysis")
     market, size = problem.market[0], problem.n_products
     pieces = problem.choice.pieces(market)
+    if not pieces:
+        raise InputError(
+            f"This needs the Hessian of revenue. Give {problem.choice.name} choice its `pieces`."
+        )
     if len(pieces) > 1:
         return Check(1, {"reason": "revenue has kinks", "shares": [p.inside for p in pieces]})
     points = problem.choice.confine(rng.dirichlet(np.ones(size + 1), samples)[:, :size], market)

@@ -24,11 +24,14 @@ from subst_env.solvers.period.maximiser import batches
 from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import cores, run
 from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage, new_sums, new_work
+from subst_env.solvers.period.maximiser.step import KEPT
+from subst_env.solvers.period.smooth import check_revenue, local_revenue
 
 PRECISION = 1e-5
 """How flat G must be at a maximum, in a period's margin per period of demand."""
 BLURS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 0.0)
 """The extra spreads of demand, in periods of it, that a stubborn subproblem is led through."""
+_MOST_MODELS = 200
 
 
 class AccuracyWarning(UserWarning):
@@ -114,7 +117,11 @@ def pieces_of(problem: Problem, period: int) -> list[RevenuePiece]:
 
 @lru_cache(maxsize=64)
 def _pieces(problem: Problem, period: int) -> list[RevenuePiece]:
-    return problem.choice.pieces(problem.market[period])
+    choice, market = problem.choice, problem.market[period]
+    pieces = choice.pieces(market)
+    if not type(choice).__module__.startswith("subst_env."):
+        check_revenue(choice, market, pieces)
+    return pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,14 +154,13 @@ class Stage:
         """
         lower = np.concatenate([lowest, np.zeros_like(lowest)], 1)
         upper = np.concatenate([np.broadcast_to(highest, lowest.shape), np.ones_like(lowest)], 1)
+        if not self._payoffs:
+            return self._maximise_smooth(lower, upper, precision)
         best = None
         for payoff, centre in self._payoffs:
             first = centre if start is None or len(self._payoffs) > 1 else start
             found = self._run(payoff, self.shortage, lower, upper, first, precision, grid)
-            if len(failed := np.flatnonzero(~found.converged)):
-                found[failed] = self._anneal(
-                    payoff, lower[failed], upper[failed], centre, precision
-                )
+            self._anneal(found, payoff, lower, upper, centre, precision)
             if best is None:
                 best = found
             else:
@@ -184,23 +190,85 @@ class Stage:
     def _payoffs(self) -> list[tuple[Payoff, Floats]]:
         """Each revenue piece's payoff, with a point to start from."""
         problem, period = self.problem, self.period
-        weight = problem.discount * problem.market_size[period]
         payoffs = []
         for piece in pieces_of(problem, period):
-            linear = linear_terms(problem, period, self.leftover_value)
-            linear[:, at.SHARE] += weight * piece.linear
-            curved = np.ascontiguousarray(weight * piece.quadratic), weight * piece.entropy
-            limits = np.array(piece.rows, order="C"), np.array(piece.limits)
-            barrier = bool(curved[1].any())
-            payoff = Payoff(linear, *curved, barrier, True, *limits, units_of(problem))
+            parts = piece.linear, piece.quadratic, piece.rows, piece.limits
+            payoff = self._payoff(piece.entropy, *(part[None] for part in parts))
+            barrier = payoff.barrier
             shares = scales_of(problem).usual_shares[period] if barrier else piece.inside
             shares = np.maximum(shares, 1e-30 * barrier)
             payoffs.append((payoff, np.concatenate([problem.market_size[period] * shares, shares])))
         return payoffs
 
-    def _at_shares(self, lowest: Floats, highest: Floats, shares: Floats) -> Optimum:
+    @property
+    def _weight(self) -> float:
+        """What G pays for a unit of revenue per customer."""
+        return self.problem.discount * self.problem.market_size[self.period]
+
+    def _payoff(self, entropy: Floats, *parts: Floats) -> Payoff:
+        """Return the payoff of revenues with a first axis: linear, quadratic, rows and limits."""
+        linear, quadratic, *limits = (np.array(part, order="C") for part in parts)
+        own, weight = linear_terms(self.problem, self.period, self.leftover_value), self._weight
+        terms, barrier = np.tile(own, (len(linear), 1, 1)), bool((weight * entropy).any())
+        terms[..., at.SHARE] += weight * linear
+        curved = weight * quadratic, weight * entropy
+        return Payoff(terms, *curved, barrier, True, *limits, units_of(self.problem))
+
+    def _maximise_smooth(self, lower: Floats, upper: Floats, precision: float) -> Optimum:
+        """Maximise with one quadratic model of revenue after another, until none gains more."""
+        choice, market = self.problem.choice, self.problem.market[self.period]
+        scales, size = scales_of(self.problem), self.problem.n_products
+        lowest, highest, flat = lower[:, :size], upper[:, :size], np.zeros(size)
+        usual = np.tile(scales.usual_shares[self.period], (len(lower), 1))
+        best, lengths = self._at_shares(lowest, highest, usual), np.ones((len(lower), 1))
+        rows = np.arange(len(lower))
+        for _ in range(_MOST_MODELS):
+            if not len(rows):
+                break
+            now = best[rows]
+            lower[rows, size:] = KEPT * now.shares
+            constant, *model = local_revenue(choice, market, now.shares)
+            payoff, bounds = self._payoff(flat, *model), (lower[rows], upper[rows])
+            ideal = self._run(payoff, self.shortage, *bounds, now.points, precision)
+            self._anneal(ideal, payoff, *bounds, now.points, precision)
+            gain, step = (
+                ideal.value + self._weight * constant - now.value,
+                ideal.shares - now.shares,
+            )
+            shares = choice.confine(now.shares + lengths[rows] * step, market)
+            found = self._at_shares(lowest[rows], highest[rows], shares, ideal.levels)
+            rounding = np.minimum(1e-15 * self._weight * abs(constant), 1e-6 * scales.money)
+            enough = max(precision**2, 1e-9) * scales.money + 1e-13 * abs(now.value) + rounding
+            rise = found.value - now.value
+            kept = (rise >= -enough) & found.converged
+            best[rows[kept]] = found[kept]
+            is_short = rise + enough / 10 < 0.25 * lengths[rows, 0] * gain
+            lengths[rows, 0] = np.minimum(lengths[rows, 0] * np.where(is_short, 0.5, 1.5), 1)
+            # A tiny share that is about to multiply gains little at first.
+            growing = (step > now.shares / 2).any(1) & (gain > 1e-4 * enough)
+            rows = rows[~ideal.converged | ~(abs(gain) <= enough) | growing]
+        best.results[rows, at.CONVERGED] = 0
+        return best
+
+    def _at_shares(
+        self, lowest: Floats, highest: Floats, shares: Floats, near: Floats | None = None
+    ) -> Optimum:
         lower, upper = np.hstack([lowest, shares]), np.hstack([highest, shares])
-        start = np.hstack([self.problem.market_size[self.period] * shares, shares])
+        near = self.problem.market_size[self.period] * shares if near is None else near
+        start = np.hstack([near, shares])
+        if not self._payoffs:
+            size = self.problem.n_products
+            none = self._payoff(
+                np.zeros(size), *map(np.zeros, [(1, size), (1, size, size), (1, 0, size), (1, 0)])
+            )
+            rest, choice = (
+                self._run(none, self.shortage, lower, upper, start, PRECISION),
+                self.problem.choice,
+            )
+            rest.value[:] += self._weight * choice.revenue(
+                choice.confine(shares, self.problem.market[self.period])
+            )
+            return rest
         found = [
             self._run(p, self.shortage, lower, upper, start, PRECISION) for p, _ in self._payoffs
         ]
@@ -210,13 +278,22 @@ class Stage:
         return found[0]
 
     def _anneal(
-        self, payoff: Payoff, lower: Floats, upper: Floats, start: Floats, precision: float
-    ) -> Optimum:
+        self,
+        found: Optimum,
+        payoff: Payoff,
+        lower: Floats,
+        upper: Floats,
+        start: Floats,
+        precision: float,
+    ) -> None:
         """Solve stubborn rows again, blurring the shortage's kinks and then sharpening them."""
-        for blur in BLURS:
-            found = self._run(payoff, blurred(self, blur), lower, upper, start, precision)
-            start = found.points
-        return found
+        if len(rows := np.flatnonzero(~found.converged)):
+            payoff, start = at.payoff_of(payoff, rows), np.broadcast_to(start, lower.shape)[rows]
+            for blur in BLURS:
+                again = self._run(
+                    payoff, blurred(self, blur), lower[rows], upper[rows], start, precision
+                )
+                found[rows], start = again, again.points
 
     def _run(
         self,
@@ -235,9 +312,10 @@ class Stage:
         strides = grid ** np.arange(size if grid else 0)[::-1].copy()
 
         def job(rows: slice) -> tuple[Any, ...]:
-            scratch = new_sums(size, self.future), new_work(size, len(payoff.limits))
+            scratch = new_sums(size, self.future), new_work(size, payoff.limits.shape[1])
             bounds = lower[rows], upper[rows], strides, precision
-            return payoff, shortage, self.future, *scratch, *bounds, *vars(found[rows]).values()
+            terms = at.payoff_of(payoff, rows), shortage, self.future
+            return *terms, *scratch, *bounds, *vars(found[rows]).values()
 
         # On a grid the split shapes the warm starts, so it must not depend on the machine.
         parts = min(count // 400, 16) if grid else min(count // 200, 4 * cores())

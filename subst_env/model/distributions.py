@@ -2,7 +2,7 @@
 
 Each class holds arrays of parameters, one entry for each period or each period and product, and
 indexing it picks some of them. The solvers use only the methods of `Distribution`, so a new
-distribution is one class here and one entry in `DISTRIBUTIONS`.
+distribution is one class, given to `register_model`.
 """
 
 from abc import ABC, abstractmethod
@@ -41,7 +41,8 @@ class Distribution(ABC):
     """A shock of mean zero.
 
     `width` is the file's `half_width` or `std`; zero means no shock. `max_drop` is how far below
-    zero a skewed shock can fall, and the symmetric ones ignore it.
+    zero a skewed shock can fall, and the symmetric ones ignore it. A new distribution has a `name`,
+    `from_normal` and `tail`, and scales in proportion to these two parameters.
     """
 
     width: Floats

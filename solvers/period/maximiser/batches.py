@@ -54,8 +54,19 @@ def maximise_rows(
             for i in range(size + 2):
                 results[row, i] = results[source, i]
             continue
+        k = min(row, len(payoff.limits) - 1)
+        own = Payoff(
+            payoff.linear[k],
+            payoff.quadratic[k],
+            payoff.entropy,
+            payoff.barrier,
+            payoff.coupled,
+            payoff.rows[k],
+            payoff.limits[k],
+            payoff.units,
+        )
         results[row, at.VALUE], results[row, at.CONVERGED] = maximise(
-            payoff, shortage, future, sums, work, points[row], lower[row], upper[row], precision
+            own, shortage, future, sums, work, points[row], lower[row], upper[row], precision
         )
         for j in range(size):
             results[row, at.SLOPES + j] = work.vectors[at.GRADIENT, j]

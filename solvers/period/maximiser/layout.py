@@ -31,7 +31,8 @@ FREE, ACTIVE, FIRST = range(3)  # Work.indices
 class Payoff(NamedTuple):
     """linear.(y, q) - q.quadratic.q / 2 - sum_j entropy_j q_j ln(q_j / q0), on rows @ q <= limits.
 
-    q0 is 1 - sum q if `coupled`, and 1 if not.
+    q0 is 1 - sum q if `coupled`, and 1 if not. For `maximise_rows`, the fields in `_BY_ROW` have
+    one more axis in front: an entry for each row, or one for all.
     """
 
     linear: Floats  # (J, 2)
@@ -42,6 +43,16 @@ class Payoff(NamedTuple):
     rows: Floats
     limits: Floats
     units: Floats  # (J, 3): the natural size of y_j, of q_j, and of the product's money
+
+
+_BY_ROW = ("linear", "quadratic", "rows", "limits")
+
+
+def payoff_of(payoff: Payoff, rows: slice | Ints) -> Payoff:
+    """Return the payoff of some rows of a batch."""
+    if len(payoff.limits) == 1:
+        return payoff
+    return payoff._replace(**{name: getattr(payoff, name)[rows] for name in _BY_ROW})
 
 
 class Shortage(NamedTuple):
