@@ -58,6 +58,7 @@ def draw_episodes(problem: Problem, rng: np.random.Generator, count: int) -> Epi
 def demand_of(problem: Problem, shares: Array, customers: Array, noise: Array) -> Array:
     """Return demand, for `customers` (...) and noise (..., J).
 
+    This is the paper's equation (2), which is (1) with shares in place of prices.
     Whole-unit demand is a step function of its mean. A tensor gets the gradient of the normal
     approximation, mean + score * sqrt(mean).
     """

@@ -1,9 +1,9 @@
 """Locational (Hotelling) choice for two products, one of them at an end of the line.
 
 Customers are uniform on [0, 1], and one at z gets quality - mismatch_cost * |z - position| - price
-from a product. Call the product at the end `outer` and the other `inner`, a distance `gap` away.
-Prices are affine in the shares in three regimes: the inner market stands alone, it reaches the
-far end of the line, or it touches the outer market.
+from a product: the paper's equation (7). Call the product at the end `outer` and the other `inner`,
+a distance `gap` away. Prices are affine in the shares in three regimes: the inner market stands
+alone, it reaches the far end of the line, or it touches the outer market.
 """
 
 from dataclasses import dataclass

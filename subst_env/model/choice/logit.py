@@ -2,6 +2,9 @@
 option of utility zero. With q0 = 1 - sum q,
 
     p_j(q) = (quality_j - ln(q_j / q0)) / price_sensitivity_j.
+
+In the paper, `shares` is equation (3), `prices` (4) and the revenue of `pieces` (6). The rows of
+`pieces` replace its (5), which admits negative prices.
 """
 
 from dataclasses import dataclass
