@@ -18,11 +18,11 @@ from subst_env.model.shocks import demand_at
 from subst_env.solvers.lattice.grid.axis import Axis
 from subst_env.solvers.lattice.grid.demand import deviation
 from subst_env.solvers.lattice.grid.lattice import Lattice, speculation
-from subst_env.solvers.lattice.grid.menu import has_one_price
+from subst_env.solvers.lattice.grid.menu import first_box, has_one_price
 
 _FIRST_CELLS = 3.0
 """Cells to a period's demand on the coarsest lattice."""
-_FINER = 1.45
+_FINER = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +35,14 @@ class Ranges:
     """The highest position."""
     most: Floats
     """The largest order, where sales are lost and there is a lead time."""
-    share_low: Floats
-    share_high: Floats
+    box: Floats
+    """The ends (2, J) of the grid of free prices."""
 
     def roomier(self, problem: Problem, periods: float) -> "Ranges":
         """Return ranges that hold so many more periods of demand on every side."""
         extra = periods * scales_of(problem).stock
         floor = self.floor - extra * (not problem.lost_sales)
-        return replace(self, floor=floor, top=self.top + extra, most=self.most + extra)
+        return replace(self, floor=floor, top=self.top + extra, most=self.most + extra / 2)
 
 
 def first_ranges(problem: Problem, reach: Floats) -> Ranges:
@@ -73,9 +73,7 @@ def first_ranges(problem: Problem, reach: Floats) -> Ranges:
     if not problem.lost_sales:
         depth = _quantile(mean, variance, 0 * lead + 1, 0 * service + 0.999)
         floor = np.minimum(problem.start_low, 0) - np.maximum(depth, scales.stock) - batch / 4
-    return Ranges(
-        floor, top, most, 0 * top, np.minimum(3 * np.maximum(usual.max(0), scales.share), 1)
-    )
+    return Ranges(floor, top, most, first_box(problem))
 
 
 def _quantile(mean: Floats, variance: Floats, periods: np.ndarray, chance: Floats) -> Floats:
@@ -156,7 +154,7 @@ def lattice_of(problem: Problem, ranges: Ranges, level: int) -> Lattice:
             if not has_one_price(problem):
                 knee = max(-floor - _cells(_returns(problem, j) * math.sqrt(lead - 1), step), 0)
         axes.append(Axis(step, floor, size, lead, min(_cells(most, step), size - 1), knee))
-    return Lattice(problem, tuple(axes), level, ranges.share_low, ranges.share_high)
+    return Lattice(problem, tuple(axes), level, ranges.box)
 
 
 def _returns(problem: Problem, product: int) -> float:

@@ -25,7 +25,7 @@ from subst_env.solvers.accuracy import (
 )
 from subst_env.solvers.lattice import size
 from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.grid.menu import has_free_prices
+from subst_env.solvers.lattice.grid.menu import chart_of, has_free_prices
 from subst_env.solvers.lattice.ranges import Ranges, exact_steps, first_ranges, lattice_of
 from subst_env.solvers.lattice.solution import LatticeSolution
 from subst_env.solvers.lattice.strain import MUST, SHOULD, Strain
@@ -37,7 +37,7 @@ TOLERANCE = 1e-3
 _EXACT = 1e-7
 """The relative error aimed at where the lattice itself has none."""
 _LEVELS = 16
-_USUAL_LEVEL = 3
+_USUAL_LEVEL = 4
 _CHEAP = 0.5
 """Work that is spent on accuracy that was not asked for."""
 _ROOMY = 2.0
@@ -57,11 +57,13 @@ def solve_on_lattice(
     search = _Search(problem, tolerance, max_inventory, bar)
     tables = search.solved(0, None)
     tables, bottoms, truncation = search.deepened(tables)
-    tables, spacing = (tables, 0.0) if search.exact else search.refined(tables, bottoms, truncation)
+    spacing = np.zeros(2)
+    if not search.exact:
+        tables, spacing = search.refined(tables, bottoms, truncation)
     value, money = tables.expected_value(), scales_of(problem).money
-    error = tables.error + truncation + spacing + 1e-9 * max(abs(value), money)
+    error, anywhere = (tables.error + truncation + spacing + 1e-9 * max(abs(value), money)).tolist()
     converged = error <= allowed_error(problem, value, search.tolerance)
-    solution = LatticeSolution(tables, bottoms, value, error, bool(converged))
+    solution = LatticeSolution(tables, bottoms, value, error, anywhere, bool(converged))
     warn_if_missed(solution, search.tolerance)
     return solution
 
@@ -96,7 +98,7 @@ class _Search:
         if size.fits(lattice_of(problem, asked, level), _CAREFUL / 2):
             self.ranges = asked
         budget = max(budget, 1.3 * size.work(lattice_of(problem, self.ranges, level)))
-        for periods in (16, 10, 6, 4, 3, 2, 1, 0.5, 0.25):
+        for periods in (16, 10, 6, 4, 3, 2, 1, 0.5, 0.25)[0 if problem.whole_units else 3 :]:
             if size.fits(
                 lattice_of(problem, roomy := self.ranges.roomier(problem, periods), level),
                 min(budget, _CAREFUL),
@@ -140,7 +142,7 @@ class _Search:
         (periods, J), and the error that the ranges cause above those."""
         problem, stock = self.problem, scales_of(self.problem).stock
         market, periods = problem.market, np.arange(tables.lattice.periods)
-        brisk = np.minimum(market.most, self.ranges.share_high)[periods]
+        brisk = np.minimum(market.most, 2 * scales_of(problem).usual_shares)[periods]
         lowest = [
             demand_at(problem, periods, q, -5.0).min(0) for q in (market.least[periods], brisk)
         ]
@@ -165,17 +167,17 @@ class _Search:
                 break
         return tables, bottoms, error
 
-    def refined(self, tables: Tables, bottoms: Floats, truncation: float) -> tuple[Tables, float]:
-        """Return the tables of the finest lattice needed, and the error of its spacing."""
+    def refined(self, tables: Tables, bottoms: Floats, truncation: float) -> tuple[Tables, Floats]:
+        """Return the tables of the finest lattice needed, and the errors of its spacing: away from
+        slivers of stock, and anywhere."""
         problem, probes = self.problem, _probes(tables.lattice, bottoms)
-        measures, error = [_measure(tables, probes)], np.inf
+        measures, error, anywhere = [_measure(tables, probes)], np.inf, np.inf
+        usual = np.concatenate([[True], *[~_slivers(problem, own) for own in probes.values()]])
         if tables.lattice.free_prices:
-            used = np.sqrt(tables.shares.reshape(-1, problem.n_products), dtype=np.float64)
-            cell = (np.sqrt(self.ranges.share_high) - np.sqrt(self.ranges.share_low)) / (
-                tables.lattice.points - 1
-            )
-            low, high = (used.min(0) - cell).clip(min=0) ** 2, (used.max(0) + cell) ** 2
-            self.ranges = replace(self.ranges, share_low=low, share_high=high.clip(max=1))
+            used = chart_of(problem).of(tables.shares.reshape(-1, problem.n_products))
+            cell = (self.ranges.box[1] - self.ranges.box[0]) / (tables.lattice.points - 1)
+            box = np.array([used.min(0) - cell, used.max(0) + cell / 2]).clip(min=0)
+            self.ranges = replace(self.ranges, box=box)
         for level in range(1, _LEVELS):
             allowed = allowed_error(problem, measures[-1][0], self.tolerance)
             allowed = max(allowed - truncation - tables.error, allowed / 4)
@@ -186,11 +188,26 @@ class _Search:
                 break
             tables = self.solved(level, tables)
             measures.append(_measure(tables, probes))
-            # One small change may be luck, so the one before it counts too.
-            before = abs(measures[-2] - measures[-3]).max() / 3 if level > 1 else 0.0
-            error = max(1.5 * remaining_error(measures), before)
+            error, anywhere = _error([own[usual] for own in measures]), _error(measures)
         periods = 1 / (1 - problem.discount or 1) if problem.infinite else problem.horizon
-        return tables, error + 1e-6 * periods * scales_of(problem).money * (not problem.whole_units)
+        tails = 1e-6 * periods * scales_of(problem).money * (not problem.whole_units)
+        # Refining stops at the first small change, and a very small one may be luck.
+        error = max(error, allowed_error(problem, measures[-1][0], self.tolerance) / 10)
+        return tables, np.array([error, max(error, anywhere)]) + tails
+
+
+def _error(measures: list[Floats]) -> float:
+    """Estimate the error of the last measurement. One small change may be luck, so two count."""
+    before = abs(measures[-2] - measures[-3]).max() / 3 if len(measures) > 2 else 0.0
+    return max(1.5 * remaining_error(measures), float(before))
+
+
+def _slivers(problem: Problem, states: Floats) -> np.ndarray:
+    """Tell where prices must ration a very little stock. Its value is like -x ln x, which no
+    lattice follows closely."""
+    small = (states > 0) & (states < scales_of(problem).stock[problem.state.owner] / 3)
+    rationed = problem.lost_sales and has_free_prices(problem) and not problem.whole_units
+    return (small & (problem.lead_time[problem.state.owner] > 0)).any(1) & rationed
 
 
 def _agreement(narrow: Tables, wide: Tables, base: Floats, enough: float) -> tuple[Floats, float]:

@@ -107,7 +107,7 @@ def refusal(lattice: Lattice, build: Callable[[Problem], Lattice], cause: str = 
     states = math.prod(lattice.shape)
     return InputError(
         f"{problem.name!r} is too large for the lattice{cause}. It needs {Decimal(states):.2g} "
-        f"states a period and {Decimal(price_count(lattice)):.3g} price combination(s): about "
+        f"states a period, at {Decimal(price_count(lattice)):.3g} prices: about "
         f"{Decimal(memory(lattice)) / 10**9:.2g} GB and {work(lattice) / 60:.2g} minutes, where "
         f"the limits are {memory_limit() / 1e9:.1f} GB and {MOST_WORK / 60:.0f} minutes. What would "
         f"fit: {'; or '.join(options or ['a smaller max_inventory, or smaller amounts of stock'])}."

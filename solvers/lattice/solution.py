@@ -34,10 +34,18 @@ class LatticeSolution(Solution):
     exact = True
 
     def __init__(
-        self, tables: Tables, bottoms: Floats, expected_value: float, error: float, converged: bool
+        self,
+        tables: Tables,
+        bottoms: Floats,
+        expected_value: float,
+        error: float,
+        error_anywhere: float,
+        converged: bool,
     ) -> None:
         self.tables, self.lattice, self.problem = tables, tables.lattice, tables.lattice.problem
         self.expected_value, self.error, self.converged = expected_value, error, converged
+        self.error_anywhere = error_anywhere
+        """The error even where free prices ration a sliver of stock. Elsewhere it is `error`."""
         self.bottoms = bottoms
         """The lowest position (periods, J) whose value is known."""
         floors = [axis.floor for axis in self.lattice.axes]
@@ -71,11 +79,11 @@ class LatticeSolution(Solution):
         for j, (name, axis) in enumerate(zip(problem.products, self.lattice.axes, strict=True)):
             high, low = positions[:, j].max(initial=0), positions[:, j].min(initial=0)
             if high > self._tops[period, j] + 1e-9 * axis.step:
+                ordered = ", with what is on order," if axis.slots else ""
                 raise InputError(
-                    f"An inventory of {high:g} for {name!r}{' (with what is on order)' * (axis.slots > 0)} "
-                    f"is above the solved range, which ends at {self._tops[period, j]:g}. Solve again with a "
-                    f"range that holds it: solve(problem, max_inventory={math.ceil(high)}), or "
-                    "--max-inventory."
+                    f"An inventory of {high:g} for {name!r}{ordered} is above the solved range, "
+                    f"which ends at {self._tops[period, j]:g}. Solve again with a range that holds "
+                    f"it: solve(problem, max_inventory={math.ceil(high)}), or --max-inventory."
                 )
             if low < self.bottoms[period, j] - 1e-9 * axis.step:
                 raise InputError(
@@ -90,7 +98,7 @@ class LatticeSolution(Solution):
         for row in inventory[~self._answered(place)]:
             raise InputError(
                 f"Demand is certain, so the problem was solved exactly for multiples of "
-                f"{self.lattice.steps.tolist()}. For {row.tolist()}, solve again with it as the start."
+                f"{self.lattice.steps.tolist()}. Solve again with {row.tolist()} as the start."
             )
 
     def covers(self, state: Floats, decision: Decision, period: int = 0) -> NDArray[np.bool_]:
@@ -128,7 +136,7 @@ class LatticeSolution(Solution):
             reach = (self.problem.state.position(rows[row]) + decision.order[row]).max()
             raise InputError(
                 f"An order of {decision.order[row].tolist()} leads outside the solved range. Solve "
-                f"again with a range that holds it: solve(problem, max_inventory={math.ceil(reach)})."
+                f"again with a larger one: solve(problem, max_inventory={math.ceil(reach)})."
             )
         pricing, ordering = losses = self.losses(rows, decision, period)
         warn_if_beaten(losses, self.error)
@@ -151,7 +159,7 @@ class LatticeSolution(Solution):
         if repriced.any():
             own = best_for_shares(tables, place[repriced], period, decision.shares[repriced])
             priced[repriced] = np.maximum(own, taken[repriced])
-        return split_regret(best, priced, taken, self.error)
+        return split_regret(best, priced, taken, self.error_anywhere)
 
     def state(self) -> dict[str, Any]:
         tables, lattice = self.tables, self.lattice
@@ -162,7 +170,7 @@ class LatticeSolution(Solution):
             | {
                 "axes": [astuple(axis) for axis in lattice.axes],
                 "level": lattice.level,
-                "share_box": np.array([lattice.share_low, lattice.share_high]),
+                "box": lattice.box,
                 "bottoms": self.bottoms,
                 "gain": tables.gain,
             }
@@ -185,15 +193,15 @@ class LatticeSolution(Solution):
             or state["level"] not in range(16)
         ):
             raise ValueError("the lattice does not suit the problem")
-        lattice = Lattice(problem, axes, state["level"], *stored_array(state, "share_box", 2, size))
+        lattice = Lattice(problem, axes, state["level"], stored_array(state, "box", 2, size))
         shape = lattice.periods, *lattice.shape
         for key, (kind, last) in _TABLES.items():
             if state[key].shape != shape + (size,) * last or state[key].dtype != kind:
                 raise ValueError(f"{key} is not a table of this lattice")
         tables = Tables(lattice, *(state[key] for key in _TABLES), float(state["gain"]))
         bottoms = stored_array(state, "bottoms", lattice.periods, size)
-        value, error, converged = (state[key] for key in _PLAIN)
-        return cls(tables, bottoms, float(value), float(error), bool(converged))
+        value, error, anywhere, converged = (state[key] for key in _PLAIN)
+        return cls(tables, bottoms, float(value), float(error), float(anywhere), bool(converged))
 
     def __repr__(self) -> str:
         caveat = "" if self.converged else " (the tolerance was not met)"
@@ -213,7 +221,7 @@ class LatticeSolution(Solution):
         return place.inside & ((place.weights.max(1) > 1 - 1e-8) | (not self._on_nodes_only))
 
 
-_PLAIN = ("expected_value", "error", "converged")
+_PLAIN = ("expected_value", "error", "error_anywhere", "converged")
 _TABLES = {
     "values": (np.float64, 0),
     "orders": (np.float32, 1),

@@ -15,7 +15,7 @@ from subst_env.model.scales import scales_of
 from subst_env.solvers.lattice.grid.axis import Layout
 from subst_env.solvers.lattice.grid.demand import deviation
 from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.grid.menu import share_box
+from subst_env.solvers.lattice.grid.menu import box_in, chart_of
 from subst_env.solvers.lattice.period.orders import Orders
 from subst_env.solvers.lattice.period.stage import tie_of
 from subst_env.solvers.lattice.ranges import Ranges
@@ -25,12 +25,11 @@ SHOULD, MUST = 1, 2
 
 @dataclass(frozen=True, eq=False)
 class Strain:
-    """How badly each range (J,) needs to grow: 0, `SHOULD` or `MUST`."""
+    """How badly each of the `Ranges` needs to grow: 0, `SHOULD` or `MUST`."""
 
     top: np.ndarray
     most: np.ndarray
-    share_low: np.ndarray
-    share_high: np.ndarray
+    box: np.ndarray
 
     @property
     def worst(self) -> int:
@@ -42,14 +41,9 @@ class Strain:
         growth = 1 + 0.6 / sum(axis.lead + 1 for axis in lattice.axes) ** 0.7
         most = np.where(self.most >= need, ranges.most * growth + lattice.steps, ranges.most)
         top = np.where(self.top >= need, ranges.top * growth + lattice.steps, ranges.top)
-        width = ranges.share_high - ranges.share_low + 1e-3 * ranges.share_high
-        return replace(
-            ranges,
-            top=top,
-            most=most,
-            share_low=(ranges.share_low - width / 3 * (self.share_low >= need)).clip(min=0),
-            share_high=(ranges.share_high + width / 2 * (self.share_high >= need)).clip(max=1),
-        )
+        width = (ranges.box[1] - ranges.box[0]) + 1e-3 * ranges.box[1]
+        box = ranges.box + np.outer([-0.3, 0.3], width) * (self.box >= need)
+        return replace(ranges, top=top, most=most, box=box.clip(min=0))
 
 
 def strain_of(
@@ -62,7 +56,10 @@ def strain_of(
 ) -> Strain:
     """Return the strain of a period, from its table G and the decisions of every state."""
     problem, size = lattice.problem, len(layouts)
-    strain, tie = Strain(*np.zeros((4, size), int)), 100 * tie_of(problem, table)
+    strain, tie = (
+        Strain(np.zeros(size, int), np.zeros(size, int), np.zeros((2, size), int)),
+        100 * tie_of(problem, table),
+    )
     empty = [
         own.pair(np.array(state), round(cells[lattice.origin]))
         for own, state, cells in zip(layouts, lattice.origin, orders.cells, strict=True)
@@ -96,12 +93,11 @@ def strain_of(
             short = strain.most if room < top + axis.floor else strain.top
             short[j] = max(short[j], need)
     if lattice.free_prices:
-        market = problem.market[period]
-        low, high = share_box(problem, period, lattice.share_low, lattice.share_high)
-        near = (np.sqrt(high) - np.sqrt(low)) / (lattice.points - 1) / 4
-        used = np.sqrt(shares.reshape(-1, size))
-        strain.share_low[:] = MUST * ((low > market.least) & (used.min(0) < np.sqrt(low) + near))
-        strain.share_high[:] = MUST * ((high < market.most) & (used.max(0) > np.sqrt(high) - near))
+        chart, (low, high) = chart_of(problem), box_in(problem, period, lattice.box)
+        least, most = chart.limits(problem, period)
+        near, used = (high - low) / (lattice.points - 1) / 4, chart.of(shares.reshape(-1, size))
+        strain.box[0] = MUST * ((low > least) & (used.min(0) < low + near))
+        strain.box[1] = MUST * ((high < most) & (used.max(0) > high - near))
     return strain
 
 

@@ -36,8 +36,8 @@ class Lattice:
     axes: tuple[Axis, ...]
     level: int
     """How many times the grids have been refined."""
-    share_low: Floats
-    share_high: Floats
+    box: Floats
+    """Where free prices are searched: the ends (2, J) of their grid."""
     _demands: dict[bytes, Demand] = field(default_factory=dict, repr=False)
     _menus: dict[bytes, Menu] = field(default_factory=dict, repr=False)
 
@@ -64,7 +64,8 @@ class Lattice:
     @property
     def points(self) -> int:
         """How many shares of each product a grid of free prices has."""
-        return round({1: 20, 2: 8}.get(len(self.axes), 6) * 1.3**self.level)
+        first = {1: 20, 2: 8 if self.problem.lead_time.any() else 14}.get(len(self.axes), 6)
+        return round(first * 1.3**self.level)
 
     @cached_property
     def free_prices(self) -> bool:
@@ -105,8 +106,7 @@ class Lattice:
         """Return a period's prices."""
         key = menu_key(self.problem, period)
         if key not in self._menus:
-            box = self.share_low, self.share_high
-            self._menus[key] = menu_of(self.problem, period, *box, self.points)
+            self._menus[key] = menu_of(self.problem, period, self.box, self.points)
         return self._menus[key]
 
     def too_late(self, period: int) -> np.ndarray:

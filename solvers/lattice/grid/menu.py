@@ -1,11 +1,12 @@
 """The prices that the solver tries in one period.
 
-A ladder or fixed prices are tried whole. Free prices get a grid that is even in the square roots of
-the shares, with every point where it meets a price bound or a kink of the revenue. Where the best
-point has all its neighbours, a quadratic through them finds the peak in between.
+A ladder or fixed prices are tried whole. Free prices get a grid, and every point where it meets a
+price bound or a kink of the revenue. Where the best point has all its neighbours, a quadratic
+through them finds the peak in between.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations, product
 
 import numpy as np
@@ -16,15 +17,52 @@ from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 
 
+@dataclass(frozen=True)
+class Chart:
+    """The coordinates of the grid, asinh(sqrt(w)), in which revenue bends about evenly.
+
+    w is a product's share, or under logit its odds against buying nothing. Bounds on prices are
+    linear in either.
+    """
+
+    odds: bool
+
+    def of(self, shares: Floats) -> Floats:
+        """Return the coordinates of shares (..., J)."""
+        outside = (1 - shares.sum(-1, keepdims=True)).clip(min=1e-12) if self.odds else 1
+        return np.arcsinh(np.sqrt(shares / outside))
+
+    def shares(self, weights: Floats) -> Floats:
+        """Return the shares of w (..., J)."""
+        return weights / (1 + weights.sum(-1, keepdims=True)) if self.odds else weights
+
+    def limits(self, problem: Problem, period: int) -> tuple[Floats, Floats]:
+        """Return the least and greatest coordinates (J,) that a period allows."""
+        market = problem.market[period]
+        least, most = market.least, market.most
+        if self.odds:
+            piece = problem.choice.pieces(market)[0]
+            logs = ((piece.linear - price) / piece.entropy for price in (market.high, market.low))
+            least, most = (np.exp(np.minimum(own, 20)) for own in logs)
+        return np.arcsinh(np.sqrt(least)), np.arcsinh(np.sqrt(most))
+
+
+@lru_cache(maxsize=16)
+def chart_of(problem: Problem) -> Chart:
+    """Return the chart that suits a problem's revenue."""
+    return Chart(bool(problem.choice.pieces(problem.market[0])[0].entropy.all()))
+
+
 @dataclass(frozen=True, eq=False)
 class Menu:
-    """Shares and their prices (K, J), nearest the usual ones first, so that ties go to those."""
+    """Shares and their prices (K, J). Ties go to the earlier ones."""
 
     shares: Floats
     prices: Floats
     neighbours: Ints | None = None
     """For a grid, the entry (2, J, J, K) a step down or up along two axes (or one), or -1."""
     spacing: Floats | None = None
+    chart: Chart = Chart(False)
 
     def best(self, values: Floats, tie: float, smooth: bool) -> tuple[Floats, Floats]:
         """Maximise values (K, n) over the menu. Return the maxima and their shares (n, J)."""
@@ -55,7 +93,8 @@ class Menu:
             move = pull / np.where(bend[j, j] > tie, bend[j, j], np.inf)
             step[j] = np.clip(step[j] + move, -1, 1)
         gain = (step * (slope - np.einsum("ijn,jn->in", bend, step) / 2)).sum(0)
-        return peak + gain, (np.sqrt(self.shares[entry]) + step.T * self.spacing) ** 2
+        place = self.chart.of(self.shares)[entry] + step.T * self.spacing
+        return peak + gain, self.chart.shares(np.sinh(place) ** 2)
 
 
 def has_free_prices(problem: Problem) -> bool:
@@ -81,15 +120,23 @@ def menu_at(problem: Problem, period: int, shares: Floats) -> Menu:
     return Menu(shares, prices_of(problem, period, shares))
 
 
-def share_box(problem: Problem, period: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Fit a box of shares to a period: inside what it allows, and around its usual shares."""
-    market, usual = problem.market[period], scales_of(problem).usual_shares[period]
-    low, high = np.minimum(low, usual), np.maximum(high, usual)
-    return np.clip(low, market.least, market.most), np.clip(high, market.least, market.most)
+def first_box(problem: Problem) -> Floats:
+    """Guess the least and greatest coordinates (2, J) of the best shares."""
+    scales, chart = scales_of(problem), chart_of(problem)
+    usual = np.maximum(chart.of(scales.usual_shares).max(0), Chart(False).of(scales.share))
+    return np.array([0 * usual, np.arcsinh(np.sinh(usual) * (2.5 if chart.odds else 1.8))])
 
 
-def menu_of(problem: Problem, period: int, low: Floats, high: Floats, points: int) -> Menu:
-    """Return a period's menu. Free prices get `points` shares a product, from low to high."""
+def box_in(problem: Problem, period: int, box: Floats) -> Floats:
+    """Fit a box (2, J) to a period: inside what it allows, and around its usual shares."""
+    chart = chart_of(problem)
+    usual = chart.of(scales_of(problem).usual_shares[period])
+    around = [np.minimum(box[0], usual), np.maximum(box[1], usual)]
+    return np.clip(around, *chart.limits(problem, period))
+
+
+def menu_of(problem: Problem, period: int, box: Floats, points: int) -> Menu:
+    """Return a period's menu. Free prices get `points` shares a product, across a box."""
     market, usual = problem.market[period], scales_of(problem).usual_shares[period]
     if problem.ladder is not None:
         prices, shares = problem.ladder.offered(period)
@@ -97,35 +144,36 @@ def menu_of(problem: Problem, period: int, low: Floats, high: Floats, points: in
         return Menu(shares[order], prices[order])
     if (market.low >= market.high).all():
         return menu_at(problem, period, usual[None])
-    size = problem.n_products
-    low, high = share_box(problem, period, low, high)
-    roots = np.linspace(np.sqrt(low), np.sqrt(high), points).T
-    grid = np.array(list(product(*roots**2)))
-    cap = max(scales_of(problem).share_cap[period], usual.sum())
-    found, piece_of = [usual[None]], np.full(len(grid), -1)
+    size, chart, box = problem.n_products, chart_of(problem), box_in(problem, period, box)
+    lines = np.sinh(np.linspace(box[0], box[1], points).T) ** 2
+    grid, slack = np.array(list(product(*lines))), 1e-11 * lines.max()
+    found, piece_of = [], np.full(len(grid), -1)
     for k, piece in enumerate(problem.choice.pieces(market)):
-        rows, limits = np.vstack([piece.rows, np.ones(size)]), np.append(piece.limits, cap)
-        fits = grid @ rows.T <= limits + 1e-12
+        rows, limits = piece.rows - chart.odds * piece.limits[:, None], piece.limits
+        fits = grid @ rows.T <= limits + slack
         piece_of[fits.all(1)] = k
         cuts = ~fits.all(0)
-        edges = _crossings(rows[cuts], limits[cuts], roots**2)
-        inside = (edges >= low - 1e-12) & (edges <= high + 1e-12)
-        found.append(edges[inside.all(1) & (edges @ rows.T <= limits + 1e-10).all(1)].clip(min=0))
+        edges = _crossings(rows[cuts], limits[cuts], lines)
+        inside = ((edges >= lines[:, 0] - slack) & (edges <= lines[:, -1] + slack)).all(1)
+        found.append(edges[inside & (edges @ rows.T <= limits + 10 * slack).all(1)].clip(min=0))
     kept = np.flatnonzero(piece_of >= 0)
-    shares = np.vstack([grid[kept], *found])
+    shares = chart.shares(np.vstack([grid[kept], *found]))
+    shares = shares if len(shares) else usual[None]
     _, distinct = np.unique(np.sqrt(shares).round(7), axis=0, return_index=True)
-    distinct = distinct[abs(shares[distinct] - usual).sum(1).argsort(kind="stable")]
+    # An empty shelf ties at every price. If stock is continuous, take the limit of a little stock.
+    apart = abs(shares[distinct] - usual * problem.whole_units).sum(1)
+    distinct = distinct[apart.argsort(kind="stable")]
     on_grid = distinct < len(kept)
     entries = np.full(len(grid), -1)
     entries[kept[distinct[on_grid]]] = np.flatnonzero(on_grid)
     neighbours = _neighbours(entries, piece_of, size, points, len(distinct))
     shares = problem.choice.confine(shares[distinct], market)
-    spacing = roots[:, 1] - roots[:, 0]
-    return Menu(shares, prices_of(problem, period, shares), neighbours, spacing)
+    spacing = (box[1] - box[0]) / (points - 1)
+    return Menu(shares, prices_of(problem, period, shares), neighbours, spacing, chart)
 
 
 def _crossings(rows: Floats, limits: Floats, lines: Floats) -> Floats:
-    """Return the points where some constraints hold exactly, and the other shares are on the grid."""
+    """Return the points where some constraints are tight, and the rest of w is on the grid."""
     size, found = len(lines), [np.zeros((0, len(lines)))]
     for count in range(1, size + 1):
         for tight, free in product(

@@ -1,9 +1,9 @@
 """The mean of a table over one period's demand, for every shelf and every price of a menu.
 
-The table is a function of what is left. Under lost sales it is first extended to negative net stock
-z = y - d, which is where switching happens. Its mean is then a convolution, taken in the cheapest of three ways: a
-matrix product along each axis if products are independent, an FFT if they are not, and one matrix
-from shelves to leftovers if that can serve many columns.
+The table is a function of what is left. Under lost sales it is first extended to negative net
+stock z = y - d, which is where switching happens. Its mean is then a convolution, taken in the
+cheapest of three ways: a matrix product along each axis if products are independent, an FFT if they
+are not, and one matrix from shelves to leftovers if that can serve many columns.
 
 Tables are (K or 1, z_1, ..., z_J, B), for K prices and B columns, and means are (K, B, y_1, ...).
 """
@@ -64,7 +64,7 @@ def extended(
 
 
 def _one_at_a_time(view: Floats, j: int, depth: int, zeros: dict[int, int], rates: Floats) -> None:
-    """Fill axis j below zero: each further customer takes a unit of k, if any is left, by chance."""
+    """Fill axis j below zero: each further customer may take a unit of k, if any is left."""
     before = (slice(None),) * (1 + j)
     layer = view[(*before, slice(depth, depth + 1))].copy()
     lower = {k: np.arange(view.shape[1 + k]) for k in zeros}

@@ -12,8 +12,8 @@ import numpy as np
 
 from subst_env.arrays import Floats, Ints
 from subst_env.solvers.lattice.grid.axis import Layout
-from subst_env.solvers.lattice.period.expectation import BATCH
 from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.period.expectation import BATCH
 from subst_env.solvers.lattice.period.stage import tie_of
 
 
@@ -117,7 +117,7 @@ def _joint(
 def _one_product(
     table: Floats, layout: Layout, limit: float, cost: float, smooth: bool, tie: float
 ) -> tuple[Floats, Floats]:
-    """Maximise a table (pairs, n) over one product's order. Return values and orders (states, n)."""
+    """Maximise a table (pairs, n) over one order. Return the values and orders (states, n)."""
     states, columns = np.arange(len(layout.states))[:, None], np.arange(table.shape[1])
     idle, whole = table[layout.pair(states[:, 0], 0)], math.floor(limit)
     if not limit:

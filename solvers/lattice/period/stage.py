@@ -19,9 +19,9 @@ from subst_env.arrays import Floats, Ints
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.lattice.grid.axis import Block, Layout
-from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator, switches
 from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.grid.menu import Menu
+from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator, switches
 from subst_env.solvers.lattice.period.waiting import Waiting
 
 _GROUPS = {1: 8, 2: 5}
