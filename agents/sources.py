@@ -32,6 +32,8 @@ BUILT_IN: dict[str, Callable[[Problem], solvers.Policy | None]] = {
     "optimal": lambda _: None,
     "myopic": solvers.myopic,
     "base-stock": solvers.base_stock,
+    "capped-base-stock": solvers.capped_base_stock,
+    "s-s": solvers.s_s_policy,
     "random": solvers.random_policy,
 }
 MAX_BYTES = 256 << 20

@@ -14,8 +14,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator
 
 from subst_env.benchmark.report.summary import Row, Run, policy_order
-from subst_env.benchmark.running.jobs import BASE_STOCK, MYOPIC, OPTIMAL, RANDOM, agent_of
+from subst_env.benchmark.running.jobs import MYOPIC, OPTIMAL, RANDOM, agent_of
 from subst_env.io.files import plot_text
+from subst_env.solvers.policies.tuning import BASE_STOCK, CAPPED, S_S
 
 FLOOR = 1e-6
 """Gaps are drawn on a log scale, and smaller ones at this level."""
@@ -26,6 +27,8 @@ _BASELINES = {
     "solver": {"color": "#000000", "marker": "*", "linestyle": "-"},
     MYOPIC: {"color": "#444444", "marker": "x", "linestyle": "--"},
     BASE_STOCK: {"color": "#777777", "marker": "+", "linestyle": "-."},
+    CAPPED: {"color": "#555555", "marker": "1", "linestyle": (0, (5, 1, 1, 1, 1, 1))},
+    S_S: {"color": "#222222", "marker": "2", "linestyle": (0, (8, 3))},
     RANDOM: {"color": "#b0b0b0", "marker": "d", "linestyle": ":"},
 }
 _VARIANT_COLOURS = ("#e69f00", "#56b4e9", "#7b3294", "#8c510a", "#a6a600", "#e7298a", "#006d2c")

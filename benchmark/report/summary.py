@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.benchmark.running.jobs import BASE_STOCK, BASELINES
+from subst_env.benchmark.running.jobs import BASELINES
+from subst_env.solvers.policies.tuning import BASE_STOCK
 from subst_env.solvers.scoring.estimate import Estimate
 
 Run: TypeAlias = dict[str, Any]

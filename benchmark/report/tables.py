@@ -10,8 +10,9 @@ from itertools import groupby
 from typing import Any
 
 from subst_env.benchmark.report.summary import Overall, Row, policy_order
-from subst_env.benchmark.running.jobs import BASE_STOCK, agent_of
+from subst_env.benchmark.running.jobs import agent_of
 from subst_env.io.files import spreadsheet_text
+from subst_env.solvers.policies.tuning import BASE_STOCK
 from subst_env.solvers.scoring.estimate import Estimate, money
 
 NOTHING = "-"

@@ -12,9 +12,11 @@ from subst_env.benchmark.running.custom import REFERENCE, Trainer, given_trainer
 from subst_env.errors import InputError, one_of, whole_number
 from subst_env.io.loading import ProblemLike, load_problem, scenario_names
 from subst_env.model.problem import Problem
+from subst_env.solvers.policies.baselines import MAKERS, baseline_names
 from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
-OPTIMAL, MYOPIC, BASE_STOCK, RANDOM = BASELINES = ("optimal", "myopic", "base stock", "random")
+OPTIMAL, MYOPIC, RANDOM = "optimal", "myopic", "random"
+BASELINES = (OPTIMAL, *MAKERS, RANDOM)
 DEFAULT_AGENTS = ("pathwise", "ppo")
 MAX_SEEDS = 1000
 MAX_JOBS = 20_000
@@ -107,7 +109,12 @@ def plan_jobs(
         raise InputError(f"tolerance = {tolerance!r}: use a fraction between 0 and 1, like 1e-5.")
     scorings = [Scoring(each, tolerance, episodes, evaluation_seed) for each in _problems(problems)]
     variants = _variants(agents)
-    count = len(scorings) * (len(BASELINES) + len(variants) * seeds)
+    baselines = [
+        Job(scoring, name)
+        for scoring in scorings
+        for name in (OPTIMAL, *baseline_names(scoring.problem), RANDOM)
+    ]
+    count = len(baselines) + len(scorings) * len(variants) * seeds
     if count > MAX_JOBS:
         raise InputError(
             f"That is {count:,} jobs, and the limit is {MAX_JOBS:,}. Ask for fewer problems, "
@@ -118,7 +125,6 @@ def plan_jobs(
         for name, (agent, changes) in variants.items()
         for scoring in scorings
     ]
-    baselines = [Job(scoring, name) for scoring in scorings for name in BASELINES]
     return baselines + [Job(*each, seed) for seed in range(seeds) for each in trained]
 
 

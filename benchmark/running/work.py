@@ -14,7 +14,8 @@ from subst_env import agents, solvers
 from subst_env.agents.sources import blamed_on
 from subst_env.benchmark.report.policy_map import policy_map
 from subst_env.benchmark.running.custom import Trainer
-from subst_env.benchmark.running.jobs import BASE_STOCK, MYOPIC, OPTIMAL, Job, Scoring, Training
+from subst_env.benchmark.running.jobs import OPTIMAL, Job, Scoring, Training
+from subst_env.solvers.policies.baselines import MAKERS
 
 
 def solve_problem(scoring: Scoring) -> bytes:
@@ -44,7 +45,7 @@ def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | Non
         score = solvers.evaluate(policy, solution, scoring.episodes, scoring.evaluation_seed)
     name = "solver" if job.policy == OPTIMAL and not solution.exact else job.policy
     is_ours = training is not None and isinstance(policy, solvers.Policy)
-    has_map = is_ours and problem.n_products == 2 and solution.exact
+    has_map = is_ours and problem.n_products == 2 and solution.exact and not problem.has_frictions
     drawn = policy_map(policy, solution, score) if has_map else None
     run = agents.run_record(problem, policy, score, name) | facts
     run |= {"job_seconds": time.process_time() - started, "hardware": _hardware()}
@@ -77,9 +78,8 @@ def _run_trainer(
 def _baseline(job: Job, solution: solvers.Solution) -> solvers.Policy:
     if job.policy == OPTIMAL:
         return solution
-    makers = {MYOPIC: solvers.myopic, BASE_STOCK: solvers.base_stock}
-    if job.policy in makers:
-        return makers[job.policy](solution.problem)
+    if job.policy in MAKERS:
+        return MAKERS[job.policy](solution.problem)
     return solvers.random_policy(solution.problem, job.scoring.evaluation_seed)
 
 

@@ -16,7 +16,8 @@ def evaluate(
         str,
         Argument(
             help="A run's folder or agent.npz; a Stable-Baselines3 or sb3-contrib .zip (a pickle: "
-            "load only what you trust); module:function; or optimal, myopic, base-stock or random."
+            "load only what you trust); module:function; or optimal, myopic, base-stock, "
+            "capped-base-stock, s-s or random."
         ),
     ],
     problem: Annotated[

@@ -1,6 +1,7 @@
 """Calling other people's agents in the way that each was written to be called."""
 
 import inspect
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -95,6 +96,10 @@ class Actor:
             if count == env.count:
                 return actions
             return mapped(lambda action: action.repeat(env.count, 0), actions)
+        if not (self.is_model or self.batched or self._form) and not isinstance(
+            errors[0], InputError
+        ):
+            errors[0].add_note("It was given one observation. For a batch, pass batched=True.")
         raise errors[0]
 
     def _forms(self, count: int) -> list[Form]:
@@ -202,7 +207,7 @@ def _checked(result: Any, space: spaces.Space[Any], count: int) -> Any:
         )
     shape = (count, *space.shape)
     if array.shape != shape:
-        if array.size != np.prod(shape) or (count > 1 and array.shape[:1] != (count,)):
+        if array.size != math.prod(shape) or (count > 1 and array.shape[:1] != (count,)):
             raise InputError(_wrong_shape(array.shape, space, count))
         array = array.reshape(shape)
     if np.isnan(array).any():
@@ -231,4 +236,6 @@ def _wrong_shape(shape: tuple[int, ...], space: Any, count: int) -> str:
     return (
         f"The agent's action has shape {shape}, and the environment takes {wanted}. If the agent "
         "was trained behind wrappers, pass that environment as env=."
+        + " If it takes a batch, pass batched=True."
+        * (count == 1)
     )

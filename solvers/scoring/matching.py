@@ -16,7 +16,7 @@ from subst_env.model.problem import Problem
 from subst_env.solvers.policies.policy import Policy
 from subst_env.solvers.scoring.adapters import Actor
 from subst_env.solvers.scoring.harness import Harness
-from subst_env.solvers.scoring.wrappers import is_onlooker, is_vec_normalize, layers_of
+from subst_env.solvers.scoring.wrappers import is_onlooker, is_vec_normalize, layers_of, untrained
 
 _PASS_ENV = "Pass the environment that it was trained in, with its wrappers, as env= (--env)."
 _LOST_STATISTICS = (
@@ -76,7 +76,7 @@ def own_environment(actor: Actor, problem: Problem, actions: str | None, count: 
             f"{mismatch} Evaluate it on the problem that it was trained on. If this is that "
             f"problem, it had wrappers. {_PASS_ENV}"
         )
-    outer = [] if _environment_of(agent) is None else layers_of(_environment_of(agent))[:-1]
+    outer = _held_wrappers(agent)
     is_plain = all(is_onlooker(layer) or is_vec_normalize(layer) for layer in outer)
     if held is not None and not (is_plain and held.copies_are_plain() and _is_usual(held.encoding)):
         return given_environment(actor, problem, held.env, actions)
@@ -87,6 +87,7 @@ def own_environment(actor: Actor, problem: Problem, actions: str | None, count: 
     if not actor.normalisers and _saw_changed_observations(agent, problem):
         raise InputError(_LOST_STATISTICS)
     _note_a_missing_normaliser(actor, problem, outer)
+    actor.notices += untrained(normalisers)
     if actor.takes_batches:
         return Harness(SubstVectorEnv(problem, count, actions=actions, infos=False))
     return Harness(SubstEnv(problem, actions=actions, infos=False))
@@ -117,6 +118,13 @@ def held_problem(agent: Any) -> Problem | None:
 def _environment_of(agent: Any) -> Any:
     env = agent.get_env() if hasattr(agent, "get_env") else None
     return env if hasattr(env, "reset") else None
+
+
+def _held_wrappers(agent: Any) -> list[Any]:
+    if (env := _environment_of(agent)) is not None:
+        return layers_of(env)[:-1]
+    normaliser = getattr(agent, "get_vec_normalize_env", lambda: None)()
+    return [] if normaliser is None else [normaliser]
 
 
 def _held(agent: Any) -> Harness | None:

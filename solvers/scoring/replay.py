@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,8 @@ class Replay:
         tapes = env.visit(tape.take, self.key)[:used]
         env.finish(actions)
         for moves in tapes:
-            periods = np.array([move.period[:used] for move in moves]).reshape(len(moves), -1)
-            played = int((np.arange(len(moves)) == periods.T).all(0).cumprod().sum())
+            in_order = ((move.period[:used] == t).all() for t, move in enumerate(moves))
+            played = len(list(takewhile(bool, in_order)))
             if played < horizon:
                 raise InputError(
                     f"The environment ended an episode after {played} of the problem's {horizon} "

@@ -55,7 +55,9 @@ class Tape:
 
     def look(self, batch: Batch) -> None:
         """Note the periods and states that a step is about to start from."""
-        periods = np.where(batch.done(), batch.problem.horizon, batch.period)
+        periods = batch.period.copy()
+        if batch.finished:
+            periods[batch.done()] = batch.problem.horizon
         self.before = periods, batch.state.copy()
 
     def record(self, actions: Floats, outcome: Floats) -> None:

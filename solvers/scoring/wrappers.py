@@ -48,6 +48,16 @@ def is_vec_normalize(layer: Any) -> bool:
     return _is_from_library(layer) and type(layer).__name__ == "VecNormalize"
 
 
+def untrained(layers: Sequence[Any]) -> list[str]:
+    """Return a notice for each normaliser of observations that has no statistics yet."""
+    return [
+        f"The environment's {type(layer).__name__} has seen no observations. If the agent was "
+        "trained behind one, pass that one, with its statistics."
+        for layer in layers
+        if getattr(vars(layer).get("obs_rms"), "count", 1) < 1
+    ]
+
+
 @contextmanager
 def frozen(layers: Sequence[Any]) -> Iterator[None]:
     """Stop normalisers from learning, and monitors from writing to their files."""
@@ -87,11 +97,7 @@ def preserved(layers: Sequence[Any], notices: list[str]) -> Iterator[None]:
         for layer in layers:
             deep = _is_from_library(layer)
             vars(layer).update({name: _copied(value, deep) for name, value in vars(layer).items()})
-            if getattr(vars(layer).get("obs_rms"), "count", 1) < 1:
-                notices.append(
-                    f"The environment's {type(layer).__name__} has seen no observations. If the "
-                    "agent was trained behind one, pass that one, with its statistics."
-                )
+        notices.extend(untrained(layers))
         yield
     finally:
         for layer, (attributes, means) in zip(layers, saved, strict=True):
@@ -124,11 +130,15 @@ def _copied(value: Any, containers: bool) -> Any:
 
 
 def _running_statistics(layer: Any) -> list[Any]:
-    """Return the objects in a layer that are like either library's `RunningMeanStd`."""
+    """Return the objects in a layer that are like either library's `RunningMeanStd`.
+
+    One that can be reset is taken for part of an episode, such as a forecast, and must go on.
+    """
     found = []
     for value in vars(layer).values():
         for part in value.values() if isinstance(value, dict) else [value]:
-            if "mean" in getattr(part, "__dict__", ()) and hasattr(type(part), "update"):
+            learns = "mean" in getattr(part, "__dict__", ()) and hasattr(type(part), "update")
+            if learns and not hasattr(type(part), "reset"):
                 found.append(part)
     inner = vars(layer).get("wrapper")  # Gymnasium vectorises a single wrapper by holding it
     return found + (_running_statistics(inner) if isinstance(inner, gym.Wrapper) else [])

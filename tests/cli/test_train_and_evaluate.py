@@ -17,6 +17,7 @@ from subst_env import load_problem
 from subst_env.agents import SubstVecEnv, load_agent, training
 from subst_env.cli import main
 from subst_env.solvers import evaluate, myopic, solve
+from tests.solvers.scoring.dressed import units
 
 PROBLEM = load_problem("paper").replace(horizon=2)
 TRAIN = "train --problem shop.toml --steps 48 --set episodes=8 --episodes 50"
@@ -144,6 +145,18 @@ def test_evaluate_plays_in_the_environment_of_a_factory(run, solution, name):
     run("evaluate model.zip --env wrapped.py:make --episodes 50 --out score.json --stochastic")
     assert_scored(model, solution, env=env, deterministic=False)
     assert len(runs("score.json")[0]["episode_regrets"]) == 50
+
+
+@pytest.mark.parametrize(
+    ("name", "actions"), [("DQN", "indexed"), ("QRDQN", "indexed"), ("MaskablePPO", "discrete")]
+)
+def test_evaluate_knows_a_zip_s_discrete_actions(run, name, actions):
+    units().problem.save("shop.toml", overwrite=True)
+    env = gym.make("subst_env:SubstEnv-v0", problem="shop.toml", actions=actions)
+    model = getattr(stable_baselines3 if name == "DQN" else sb3_contrib, name)("MlpPolicy", env)
+    model.save("model.zip")
+    run(f"evaluate model.zip {SCORE}")
+    assert_scored(model, units(), env=env)
 
 
 @pytest.mark.parametrize("name", ["shop_rule:act", "shop_rule.py:act"])

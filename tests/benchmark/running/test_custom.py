@@ -13,7 +13,7 @@ from subst_env.benchmark.running import runner
 from subst_env.benchmark.running.custom import named_trainer
 from subst_env.solvers import evaluate, myopic
 from tests.benchmark.small import InProcess
-from tests.solvers.scoring.dressed import PROBLEM, solution
+from tests.solvers.scoring.dressed import PROBLEM, solution, units
 
 SOURCE = """
 import os, sys
@@ -85,6 +85,18 @@ def test_functions_are_scored_beside_ours_and_a_crash_fails_only_its_job():
     write_report("out")
     assert "| mine.py:train |" in Path("out/summary.md").read_text()
     assert "mine.py:wrapped" in Path("out/report.html").read_text()
+
+
+def test_a_problem_with_frictions_gets_the_baselines_that_can_play_it(in_process):
+    outcome = run_benchmark(units().problem, steady, 1, out="out", episodes=9)
+    rules = ["base stock", "capped base stock", "(s, S)"]
+    assert [row.policy for row in write_report("out").rows] == [
+        "optimal",
+        *rules,
+        "random",
+        "steady",
+    ]
+    assert not outcome.failed
 
 
 def test_a_rerun_notices_other_code_but_not_a_comment(in_process):

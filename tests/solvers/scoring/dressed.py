@@ -1,6 +1,7 @@
 """The optimal policy in other dresses, wrappers, and a plain loop to hold `evaluate` against."""
 
 import functools
+from pathlib import Path
 from unittest.mock import patch
 
 import gymnasium as gym
@@ -19,6 +20,15 @@ EPISODES = 7
 @functools.cache
 def solution():
     return solve(PROBLEM)
+
+
+@functools.cache
+def units():
+    """The solution of a small problem in whole units, with a pipeline and a changing capacity."""
+    problem = load_problem(Path(__file__).parents[2] / "data/frictions/units-everything.toml")
+    supply = {"lead_time": [0, 2], "capacity": {"by_period": [[6, 2], [3, 5], [1, 1], [6, 0]]}}
+    demand = {"market_size": 5, "whole_units": True}
+    return solve(problem.replace(horizon=4, supply=supply, demand=demand))
 
 
 def make(problem=PROBLEM, **settings):
@@ -76,10 +86,12 @@ def plain_loop(play, against=None, episodes=EPISODES, seed=0):
     drawn = next(episode_batches(problem, episodes, seed, 0))
 
     def measured(env, action):
-        stock, period = env.inventory, env.period
+        stock, period, pipeline = env.inventory, env.period, env.pipeline
         *_, info = result = step(env, action)
         decision = Decision.of(problem, period, stock, stock + info["order"], info["shares"])
-        regrets[-1] += problem.discount**period * sum(against.regret(stock, decision, period))
+        regrets[-1] += problem.discount**period * sum(
+            against.regret(stock, decision, period, pipeline)
+        )
         return result
 
     for row in range(episodes):

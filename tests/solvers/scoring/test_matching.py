@@ -106,6 +106,14 @@ def test_a_model_is_scored_as_it_plays_in_the_environment_that_it_holds(build):
     assert result.episode_regrets == looped(model, model.get_env())
 
 
+def test_a_normaliser_counts_without_its_environment_and_not_without_its_statistics():
+    model = model_on(VecNormalize(DummyVecEnv([make])))
+    expected, model.env = score(model), None
+    assert score(model).regret == expected.regret
+    model.set_env(VecNormalize(DummyVecEnv([make])))
+    assert "seen no observations" in score(model).notice
+
+
 def test_the_native_vec_env_tells_its_encoding():
     model = model_on(VecMonitor(SubstVecEnv(PROBLEM, 3, wide=True, infos=False)))
     held, wide, usual = (score(model, env=env) for env in (None, model.get_env(), make()))
