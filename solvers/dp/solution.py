@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
 from subst_env.errors import whole_number
-from subst_env.model.decision import Decision, checked_decision, checked_inventory
+from subst_env.model.decision import Decision, checked_decision, checked_state
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
 from subst_env.solvers.dp.induction import ValueFunctions
@@ -43,14 +43,22 @@ class ExactSolution(Solution, StagedPolicy):
     def relative_value(self, inventory: Floats, period: int) -> Floats:
         return self.functions.optimum(inventory, period).reported(period).value
 
-    def regret(self, inventory: ArrayLike, decision: Decision, period: int = 0) -> tuple[Any, Any]:
+    def regret(
+        self, inventory: ArrayLike, decision: Decision, period: int = 0, pipeline: Any = None
+    ) -> tuple[Any, Any]:
         """Return what a decision loses by its pricing and by its ordering, in that period's money.
 
         Pricing regret is what even the best order for the chosen shares loses. Each is a float for
         one state, or an array for a batch.
+
+        Args:
+            inventory: The stock of each product (J,), or a batch (n, J).
+            decision: One for each state.
+            period: The period, counting from 0.
+            pipeline: What is on order, as in `decide`. Without lead times nothing is.
         """
         period = whole_number("period", period, 0, self.problem.horizon - 1)
-        stock = checked_inventory(self.problem, inventory)
+        stock = checked_state(self.problem, inventory, pipeline)
         rows = np.atleast_2d(stock)
         decision = checked_decision(self.problem, period, rows, decision)
         self.check_range(decision.order_up_to)
