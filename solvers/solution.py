@@ -86,7 +86,12 @@ class Solution(Policy):
             )
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the solution, with its problem, for `load_solution`."""
+        """Write the solution, with its problem, for `load_solution`.
+
+        Args:
+            path: The file to write.
+            overwrite: Replace the file if it exists.
+        """
         state, problem = self.state(), self.problem
         arrays = {key: state.pop(key) for key in list(state) if isinstance(state[key], np.ndarray)}
         table = {"method": self.method, "name": problem.name, "problem": problem.to_dict()}

@@ -151,6 +151,7 @@ HARD |= {
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The tolerance of")
 @pytest.mark.parametrize("name", HARD)
 def test_the_plain_path_agrees_with_the_compiled_one(name):
     problem = (

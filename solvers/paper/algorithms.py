@@ -136,12 +136,23 @@ def pooling(policy: Policy, inventory: ArrayLike, period: int = 0) -> Search:
     """Run the pooling algorithm on one state, for an exact solution or the myopic policy.
 
     It takes at most J + 1 steps, and is right whenever Property D holds.
+
+    Args:
+        policy: An exact solution, or the result of `myopic`.
+        inventory: The stock of each product.
+        period: The period, from 0.
     """
     return _search(pool, policy, inventory, period)
 
 
 def branching(policy: Policy, inventory: ArrayLike, period: int = 0) -> Search:
-    """Run the branching algorithm on one state. It is always right, in at most 2^J steps."""
+    """Run the branching algorithm on one state. It is always right, in at most 2^J steps.
+
+    Args:
+        policy: An exact solution, or the result of `myopic`.
+        inventory: The stock of each product.
+        period: The period, from 0.
+    """
     return _search(branch, policy, inventory, period)
 
 

@@ -10,19 +10,31 @@ from subst_env.errors import InputError
 def is_m_matrix(matrix: ArrayLike, tolerance: float = 1e-9) -> bool:
     """Tell whether no entry off the diagonal is positive and no entry of the inverse is negative.
 
-    `tolerance` is relative to the diagonal, here and below.
+    Args:
+        matrix: A square matrix, as a list of rows.
+        tolerance: How far an entry may have the wrong sign, relative to the diagonal.
     """
     return _signs_hold(_square(matrix), _inverse(matrix), tolerance)
 
 
 def is_inverse_m_matrix(matrix: ArrayLike, tolerance: float = 1e-9) -> bool:
-    """Tell whether the inverse exists and is an M-matrix."""
+    """Tell whether the inverse exists and is an M-matrix.
+
+    Args:
+        matrix: A square matrix, as a list of rows.
+        tolerance: How far an entry may have the wrong sign, relative to the diagonal.
+    """
     return _signs_hold(_inverse(matrix), _square(matrix), tolerance)
 
 
 def is_strictly_ultrametric(matrix: ArrayLike, tolerance: float = 1e-9) -> bool:
     """Tell whether a matrix is symmetric and non-negative, with a_ij >= min(a_ik, a_kj), and each
-    diagonal entry above the rest of its row. Its inverse is then an M-matrix."""
+    diagonal entry above the rest of its row. Its inverse is then an M-matrix.
+
+    Args:
+        matrix: A square matrix, as a list of rows.
+        tolerance: The slack in each comparison, relative to the diagonal.
+    """
     a = _square(matrix)
     slack, off = tolerance * abs(np.diag(a)).min(), a - np.diag(np.diag(a))
     return bool(

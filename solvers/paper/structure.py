@@ -38,7 +38,13 @@ class Check:
 
 
 def check_assumption_3(problem: ProblemLike, samples: int = 200, seed: int = 0) -> Check:
-    """Check that revenue is smooth, and that minus its Hessian is an inverse M-matrix."""
+    """Check that revenue is smooth, and that minus its Hessian is an inverse M-matrix.
+
+    Args:
+        problem: A scenario name, path, dict or `Problem`.
+        samples: How many points to try.
+        seed: The seed of the sampled points.
+    """
     problem, rng = load_problem(problem), _generator(samples, seed)
     require(problem, "the paper's analysis")
     market, size = problem.market[0], problem.n_products
@@ -64,6 +70,13 @@ def check_schur_condition(
     The Schur complement of minus the Hessian of G is minus the Hessian in y of G at its best
     shares, and is found by differences of its slopes. It must be an inverse M-matrix. Levels where
     it is singular, because G is flat there, are not counted.
+
+    Args:
+        policy: An exact solution, or the result of `myopic`.
+        period: The period, from 0.
+        samples: How many points to try.
+        seed: The seed of the sampled points.
+        tolerance: How far an entry may have the wrong sign, relative to the diagonal.
     """
     stage, rng = stage_for(policy, period), _generator(samples, seed)
     scales, size = scales_of(policy.problem), policy.problem.n_products
@@ -89,9 +102,14 @@ def check_property_d(
 ) -> Check:
     """Check that more stock of listed products never raises another product's threshold.
 
-    It takes an exact solution or the myopic policy, and tries `samples` pairs of states for each
-    list in one period or in all. A rise counts if it is above `tolerance` periods of that product's
-    demand. The counterexample is the largest rise.
+    The counterexample is the largest rise.
+
+    Args:
+        policy: An exact solution, or the result of `myopic`.
+        period: One period, or None for all.
+        samples: How many pairs of states to try for each list.
+        seed: The seed of the sampled points.
+        tolerance: The least rise that counts, in periods of that product's demand.
     """
     problem, rng = policy.problem, _generator(samples, seed)
     size, scales = problem.n_products, scales_of(problem)

@@ -39,6 +39,13 @@ class Decision:
         """Complete a decision from feasible shares and a stock target, which may be below stock.
 
         Nothing is checked here; `evaluate`, `regret` and `encode_action` refuse infeasible ones.
+
+        Args:
+            problem: A loaded `Problem`.
+            period: The period, from 0.
+            inventory: One state, or a batch of them.
+            target: The stock to order up to, for each product.
+            shares: The market share of each product.
         """
         inventory = problem.state.stock(np.atleast_1d(np.asarray(inventory, np.float64)))
         shares = np.asarray(shares, np.float64)

@@ -62,11 +62,19 @@ class Distribution(ABC):
 
     @abstractmethod
     def from_normal(self, score: ArrayLike) -> Floats:
-        """Map standard normal scores to shocks of the same rank."""
+        """Map standard normal scores to shocks of the same rank.
+
+        Args:
+            score: Scores that broadcast against `width`.
+        """
 
     @abstractmethod
     def tail(self, level: Floats) -> tuple[Floats, Floats]:
-        """Return P(shock > level) and E(shock - level)^+, where the width is positive."""
+        """Return P(shock > level) and E(shock - level)^+, where the width is positive.
+
+        Args:
+            level: Levels that broadcast against `width`.
+        """
 
     def quantile(self, probability: ArrayLike) -> Floats:
         """Return the shock that is not exceeded with this probability."""

@@ -40,7 +40,12 @@ class Problem(ProblemData):
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], name: str = "problem") -> "Problem":
-        """Validate a dict in the shape of a problem file."""
+        """Validate a dict in the shape of a problem file.
+
+        Args:
+            data: The tables and keys of a problem file.
+            name: What messages and reports call it.
+        """
         return cls(data, name)
 
     def to_dict(self) -> dict[str, Any]:
@@ -48,7 +53,12 @@ class Problem(ProblemData):
         return json.loads(self._text)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the problem as JSON if the path ends in .json, and as TOML otherwise."""
+        """Write the problem as JSON if the path ends in .json, and as TOML otherwise.
+
+        Args:
+            path: A file that ends in .toml or .json.
+            overwrite: Replace the file if it exists.
+        """
         import tomlkit
 
         if Path(path).suffix.lower() == ".json":

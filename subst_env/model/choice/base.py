@@ -103,11 +103,19 @@ class Choice(ABC):
 
     @abstractmethod
     def shares(self, prices: Array) -> Array:
-        """Return the market shares q(p)."""
+        """Return the market shares q(p).
+
+        Args:
+            prices: One price for each product (..., J).
+        """
 
     @abstractmethod
     def prices(self, shares: Array) -> Array:
-        """Return the prices p(q) that give these shares."""
+        """Return the prices p(q) that give these shares.
+
+        Args:
+            shares: One share for each product (..., J), with a sum of at most 1.
+        """
 
     def market(self, low: Floats, high: Floats) -> Market | None:
         """Describe the shares that these price bounds allow, or return None if there are none."""
