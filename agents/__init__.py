@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from subst_env.agents.agent import Agent, load_agent
     from subst_env.agents.callback import GapCallback
-    from subst_env.agents.learners.settings import AGENTS
+    from subst_env.agents.learners.settings import AGENTS, agents_for, track_of
     from subst_env.agents.records import run_record, write_results
     from subst_env.agents.simulator import Rollout, Simulator
     from subst_env.agents.training import train
@@ -22,8 +22,10 @@ __all__ = [
     "Rollout",
     "Simulator",
     "SubstVecEnv",
+    "agents_for",
     "load_agent",
     "run_record",
+    "track_of",
     "train",
     "write_results",
 ]
@@ -35,7 +37,9 @@ _MODULES = {
     "Rollout": "simulator",
     "Simulator": "simulator",
     "SubstVecEnv": "vec_env",
+    "agents_for": "learners.settings",
     "load_agent": "agent",
+    "track_of": "learners.settings",
     "run_record": "records",
     "train": "training",
     "write_results": "records",

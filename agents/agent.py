@@ -14,10 +14,26 @@ import torch
 from torch import nn
 
 from subst_env.agents.archive import damaged, read_archive, write_archive
-from subst_env.agents.learners.networks import SharedNetwork, dense, spread_over_stock
-from subst_env.agents.learners.settings import PPOSettings, Settings, checked_settings
+from subst_env.agents.learners.networks import (
+    Gate,
+    Greedy,
+    SharedNetwork,
+    dense,
+    gates_of,
+    spread_over_stock,
+)
+from subst_env.agents.learners.planner import Planner
+from subst_env.agents.learners.settings import (
+    FVISettings,
+    PPOSettings,
+    Settings,
+    UntunedSettings,
+    stored_settings,
+    track_of,
+)
 from subst_env.arrays import Floats, frozen
-from subst_env.envs.encoding import Encoding, Stretch, encoding_of
+from subst_env.envs.encoding import Encoding, Stretch
+from subst_env.envs.encoding.discrete import IndexedEncoding
 from subst_env.errors import InputError
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem
@@ -28,6 +44,7 @@ from subst_env.solvers.policies.policy import Policy
 AGENT_FILE = "agent.npz"
 CHECKPOINT_FILE = "checkpoint.npz"
 
+_CHUNK = 512
 _ENCODING_ARRAYS = ("stock_unit", "share_cap", "slope", "slope_per_share", "up", "up_per_share")
 
 
@@ -53,9 +70,19 @@ class Agent(Policy):
         # In double precision, a state gets the same decision in a batch of any size.
         self.network = copy.deepcopy(self.network).cpu().double().requires_grad_(False).eval()
 
+    @property
+    def track(self) -> str:
+        """Either "model-free", if it learned only from what `step` returns, or "model-based"."""
+        return track_of(self.name, self.settings)
+
     def decide_batch(self, inventory: Floats, period: int) -> Decision:
-        action = self.network(torch.from_numpy(self.encoding.observe(inventory, period))).numpy()
-        target, shares = self.encoding.decode(action, inventory, period)
+        encoding, period = self.encoding, 0 if self.problem.infinite else period
+        if isinstance(self.network, Planner):
+            action = self.network.act(inventory, period, encoding)
+        else:
+            seen = torch.from_numpy(encoding.observe(inventory, period))
+            action = torch.cat([self.network(rows) for rows in seen.split(_CHUNK)]).numpy()
+        target, shares = encoding.decode(action, inventory, period)
         return Decision.of(self.problem, period, inventory, target, shares)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
@@ -96,11 +123,21 @@ def saved_file(folder: PathLike) -> Path | None:
 def build_network(problem: Problem, settings: Settings) -> nn.Module:
     """Return an untrained network of the layout that these settings give."""
     shape = settings.width, settings.depth, settings.activation
+    encoding = settings.encoding(problem)
+    if isinstance(settings, FVISettings):
+        return Planner(encoding, *shape)
+    is_ppo, size = isinstance(settings, PPOSettings), encoding.action_size
+    size += gates_of(problem) * is_ppo
     if getattr(settings, "network", "dense") == "shared":
-        return SharedNetwork(problem, *shape)
-    layers = dense(encoding_of(problem).observation_size, 2 * problem.n_products, *shape)
+        shared = SharedNetwork(problem, *shape, size // problem.n_products, squash=not is_ppo)
+        return nn.Sequential(shared, Gate(problem)) if is_ppo else shared
+    if isinstance(encoding, IndexedEncoding):
+        return dense(encoding.observation_size, encoding.count, *shape).append(Greedy())
+    layers = dense(encoding.observation_size, size, *shape)
     spread_over_stock(cast(nn.Linear, layers[0]), problem)
-    return layers if isinstance(settings, PPOSettings) else layers.append(nn.Tanh())
+    if isinstance(settings, UntunedSettings):
+        return layers
+    return layers.append(Gate(problem) if is_ppo else nn.Tanh())
 
 
 def contents_of(agent: Agent) -> dict[str, Any]:
@@ -124,14 +161,14 @@ def agent_from(contents: dict[str, Any], path: PathLike) -> Agent:
     """Rebuild the agent that `contents_of` described."""
     try:
         problem = Problem(contents["problem"], str(contents["problem_name"]))
-        settings = checked_settings(problem, contents["agent"], contents["settings"])
+        settings = stored_settings(problem, contents["agent"], contents["settings"])
         with torch.random.fork_rng(devices=[]):
             network = build_network(problem, settings).double()
         network.load_state_dict(contents["weights"])
         saved = contents["encoding"]
         arrays: dict[str, Any] = {name: frozen(saved[name].numpy()) for name in _ENCODING_ARRAYS}
         encoding = replace(
-            encoding_of(problem, settings.actions),
+            settings.encoding(problem),
             selling=Stretch(*(frozen(part.numpy()) for part in saved["selling"])),
             **arrays,
         )

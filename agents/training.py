@@ -27,12 +27,19 @@ from subst_env.agents.agent import (
     saved_file,
 )
 from subst_env.agents.archive import damaged, read_archive, write_archive
+from subst_env.agents.learners.fvi import FittedValues
 from subst_env.agents.learners.learner import Learner
 from subst_env.agents.learners.pathwise import Pathwise
-from subst_env.agents.learners.sb3 import PPOLearner, SACLearner, TD3Learner
+from subst_env.agents.learners.sb3 import (
+    DQNLearner,
+    PPOLearner,
+    SACLearner,
+    TD3Learner,
+    UntunedDQN,
+    UntunedPPO,
+)
 from subst_env.agents.learners.settings import Settings, checked_settings, default_steps
 from subst_env.agents.simulator import checked_device
-from subst_env.envs.encoding import encoding_of
 from subst_env.errors import InputError, whole_number
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem
@@ -52,6 +59,11 @@ _LEARNERS: dict[str, Any] = {
     "sac": SACLearner,
     "td3": TD3Learner,
     "pathwise": Pathwise,
+    "fvi": FittedValues,
+    "dqn": DQNLearner,
+    "ppo-model-free": PPOLearner,
+    "ppo-untuned": UntunedPPO,
+    "dqn-untuned": UntunedDQN,
 }
 
 
@@ -127,7 +139,7 @@ def plan_training(
         chosen = type(chosen)(**earlier.settings)
         earlier_budget = saved.get("budget", earlier.steps)
         budget = earlier_budget if steps is None else steps
-    round_steps = chosen.episodes * problem.horizon
+    round_steps = chosen.round_steps(problem)
     budget = -(-whole_number("steps", budget, 0, MAX_STEPS) // round_steps) * round_steps
     if file is not None:
         _same(file, "steps", budget, earlier_budget)
@@ -170,7 +182,7 @@ class _Run:
 
     def __init__(self, plan: Plan, solution: Any) -> None:
         self.plan, self.solution = plan, solution
-        self.round_steps = plan.settings.episodes * plan.problem.horizon
+        self.round_steps = plan.settings.round_steps(plan.problem)
         rounds = plan.steps // self.round_steps
         self.marks = set(np.ceil(rounds * np.linspace(0, 1, CURVE_POINTS + 1) ** 2).astype(int))
         self.log_every = max(1, rounds // 200)
@@ -179,6 +191,7 @@ class _Run:
         self.writer: Any = None
         torch.manual_seed(self._seed(0))
         self.learner: Learner = _LEARNERS[plan.agent](plan.problem, plan.settings, plan.device)
+        self.learner.budget = plan.steps
         if plan.saved is not None:
             self._restore(plan.saved)
         self.checkpoint()
@@ -220,7 +233,7 @@ class _Run:
             plan.seed,
             asdict(plan.settings),
             self.learner.network,
-            encoding_of(plan.problem, plan.settings.actions, wide=True),
+            plan.settings.encoding(plan.problem),
             self.steps,
             self.seconds,
             list(self.curve),

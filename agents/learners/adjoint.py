@@ -7,7 +7,7 @@ next state and r the reward, both as functions of x_t through the policy, the co
     costate_t = dr_t/dx_t + costate_{t+1} . df_t/dx_t,    costate_T = 0
 
 give the return's derivative by each action: dr_t/da_t + costate_{t+1} . df_t/da_t. That takes
-J + 1 batched backward passes, and the result is the same gradient.
+W + 1 batched backward passes, and the result is the same gradient.
 """
 
 import torch
@@ -17,10 +17,10 @@ from torch import Tensor
 def action_gradients(
     inventory: Tensor, actions: Tensor, following: Tensor, rewards: Tensor
 ) -> Tensor:
-    """Return the derivative of the sum of `rewards` (n, T) by `actions` (n, T, 2J).
+    """Return the derivative of the sum of `rewards` (n, T) by `actions` (n, T, entries).
 
-    `inventory` (n, T, J) is a leaf that holds the states of whole episodes, from which the actions,
-    the `following` states (n, T, J) and the rewards were computed.
+    `inventory` (n, T, W) is a leaf that holds the states of whole episodes, from which the actions,
+    the `following` states (n, T, W) and the rewards were computed.
     """
     outputs = rewards, *following.unbind(-1)
     rows = [

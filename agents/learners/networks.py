@@ -2,9 +2,11 @@
 
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from subst_env.arrays import Array, namespace
 from subst_env.envs.encoding import encoding_of
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
@@ -30,39 +32,87 @@ def spread_over_stock(layer: nn.Linear, problem: Problem) -> None:
 
     Periods start out alike, so that what is learned in one holds in the others until it must not.
     """
-    products, size = problem.n_products, encoding_of(problem).observation_size
-    weights = 2 * torch.randn(layer.out_features, products) / products**0.5
-    bends = 3 * torch.rand_like(weights)
-    layer.weight[:, :products] = weights
-    layer.weight[:, products + 1 : size] = 0
+    width, size = problem.state.width, encoding_of(problem).observation_size
+    weights = 2 * torch.randn(layer.out_features, width) / width**0.5
+    bends = (2 if problem.has_frictions else 3) * torch.rand_like(weights)
+    layer.weight[:, :width] = weights
+    layer.weight[:, width + 1 : size] = 0
     layer.bias.copy_(-(weights * bends).sum(1))
+
+
+def gates_of(problem: Problem) -> int:
+    """Return how many entries PPO adds to an action: one a product if placing an order costs."""
+    return problem.n_products * bool(problem.order_cost.any() or problem.joint_order_cost.any())
+
+
+def gated(action: Array, gates: int) -> Array:
+    """Return an action without its last entries, each of which cancels an order if below zero."""
+    if not gates:
+        return action
+    xp = namespace(action)
+    stock = xp.where(action[..., -gates:] < 0, -1.0, action[..., :gates])
+    return xp.concatenate([stock, action[..., gates:-gates]], -1)
+
+
+class Gate(nn.Module):
+    """Lets a smooth network jump from no order to a large one, as an (s, S) policy does."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.gates = gates_of(problem)
+
+    def forward(self, action: Tensor) -> Tensor:
+        return gated(action, self.gates)
+
+
+class Greedy(nn.Module):
+    """Turns the values of all indexed actions into the best one."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return values.argmax(-1, keepdim=True).to(values.dtype)
 
 
 class SharedNetwork(nn.Module):
     """One small network that every product uses, so its cost is linear in their number.
 
-    A product's input is its own stock, a summary of all stocks, and a learned code for that
-    product and period. The summary is the share-weighted mean of a few functions of each stock.
+    A product's input is its own stock and open orders, a summary of all products', and a learned
+    code for that product and period. The summary is a share-weighted mean. Outputs are each
+    product's first, then each product's second, and so on.
     """
 
     weights: Tensor
 
-    def __init__(self, problem: Problem, width: int, depth: int, activation: str) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        width: int,
+        depth: int,
+        activation: str,
+        outputs: int = 2,
+        squash: bool = True,
+    ) -> None:
         super().__init__()
-        share = torch.tensor(scales_of(problem).share)
+        share, layout = torch.tensor(scales_of(problem).share), problem.state
+        periods, clock = (0, 0) if problem.infinite else (problem.horizon, 1 + problem.horizon)
+        ahead = np.arange(layout.slots.max())
+        waiting = np.where(ahead < layout.slots[:, None], layout.first[:, None] + ahead, -1)
+        self.columns = np.column_stack([np.arange(layout.products), waiting])
+        self.width, self.squash, own = layout.width, squash, self.columns.shape[1] + CODE_SIZE
         self.register_buffer("weights", (share / share.sum()).float())
-        self.codes = nn.Parameter(torch.zeros(problem.horizon, problem.n_products, CODE_SIZE))
+        self.codes = nn.Parameter(torch.zeros(periods, problem.n_products, CODE_SIZE))
         self.identity = nn.Parameter(0.1 * torch.randn(problem.n_products, CODE_SIZE))
-        self.summary = nn.Sequential(nn.Linear(1 + CODE_SIZE, CODE_SIZE), nn.Tanh())
-        self.context = nn.Linear(CODE_SIZE + 1 + problem.horizon, CODE_SIZE)
-        self.product = dense(1 + 2 * CODE_SIZE, 2, width, depth, activation)
+        self.summary = nn.Sequential(nn.Linear(own, CODE_SIZE), nn.Tanh())
+        self.context = nn.Linear(CODE_SIZE + clock, CODE_SIZE)
+        self.product = dense(own + CODE_SIZE, outputs, width, depth, activation)
 
     def forward(self, observation: Tensor) -> Tensor:
         products = len(self.weights)
-        stock, clock = observation[:, :products], observation[:, products:]
+        state, clock = observation[:, : self.width], observation[:, self.width :]
+        amounts = nn.functional.pad(state, (0, 1))[:, self.columns]
         codes = (clock[:, 1:] @ self.codes.flatten(1)).unflatten(1, (products, CODE_SIZE))
-        own = torch.cat([stock[..., None], codes + self.identity], -1)
+        own = torch.cat([amounts, codes + self.identity], -1)
         pooled = (self.weights[:, None] * self.summary(own)).sum(1)
         context = self.context(torch.cat([pooled, clock], -1))
         inputs = torch.cat([own, context[:, None].expand(-1, products, -1)], -1)
-        return self.product(inputs).transpose(1, 2).flatten(1).tanh()
+        outputs = self.product(inputs).transpose(1, 2).flatten(1)
+        return outputs.tanh() if self.squash else outputs

@@ -1,7 +1,11 @@
 """A policy trained by backpropagation through the simulator.
 
 Each round plays a batch of episodes and takes one step up the gradient of their mean return.
+Orders in whole units are rounded only when the agent is played. On an infinite horizon, a round's
+last periods serve only to show what the earlier decisions led to, and teach nothing themselves.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,55 +13,67 @@ from torch import Tensor
 
 from subst_env.agents.agent import build_network
 from subst_env.agents.learners.adjoint import action_gradients
-from subst_env.agents.learners.learner import OPTIMIZERS, Learner
-from subst_env.agents.learners.settings import MANY_PRODUCTS, PathwiseSettings
+from subst_env.agents.learners.learner import OPTIMIZERS, Learner, Rounds, descend
+from subst_env.agents.learners.settings import MANY_PRODUCTS, PathwiseSettings, settling
 from subst_env.agents.simulator import Rollout, Simulator
+from subst_env.arrays import plain
 from subst_env.envs.batch import Batch
 from subst_env.envs.encoding import Stretch, stretch
 from subst_env.model.economics import prices_of
 from subst_env.model.expectation import expected_reward
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
-from subst_env.model.shocks import Episodes, draw_episodes
+from subst_env.model.shocks import Episodes
 
 
 class Pathwise(Learner):
     """Both rewards give the same gradient, since their sums differ by a constant."""
 
     def __init__(self, problem: Problem, settings: PathwiseSettings, device: torch.device) -> None:
-        self.problem, self.settings = problem, settings
+        self.settings, self.tail = settings, settling(problem)
+        self.network = build_network(problem, settings).to(device)
+        self.problem = problem = settings.played(problem)
         kinds = settings.actions, settings.reward
         dtype = torch.float32 if device.type == "mps" else torch.float64
         self.simulator = Simulator(problem, *kinds, True, device, dtype, wide=True)
         self.compiled = None
-        if device.type == "cpu" and problem.n_products < MANY_PRODUCTS:
+        if problem.whole_units:
+            fluid = problem.replace(demand=problem.to_dict()["demand"] | {"whole_units": False})
+            self.simulator.encoding = replace(self.simulator.encoding, problem=fluid)
+        elif device.type == "cpu" and problem.n_products < MANY_PRODUCTS:
             self.compiled = Batch(self.simulator.encoding, settings.episodes, settings.reward, True)
-        self.network = build_network(problem, settings).to(device)
         self.optimizer = OPTIMIZERS[settings.optimizer](self.network.parameters())
-        self.parts = {"network": self.network, "optimizer": self.optimizer}
+        self.rounds = Rounds(problem, settings.episodes)
+        self.parts = {"network": self.network, "optimizer": self.optimizer} | self.rounds.parts
         self.periods = np.arange(problem.horizon)
         self.discounts = torch.tensor(problem.discount**self.periods, dtype=dtype, device=device)
 
     def advance(self, seed: int, learning_rate: float) -> dict[str, float]:
-        episodes = draw_episodes(self.problem, np.random.default_rng(seed), self.settings.episodes)
-        self.optimizer.zero_grad()
-        loss = self.backward(episodes)
-        norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
-        self.optimizer.param_groups[0]["lr"] = learning_rate
-        self.optimizer.step()
-        return {"train/loss": loss, "train/gradient_norm": norm.item()}
+        loss = self.backward(self.rounds.draw(np.random.default_rng(seed)))
+        return {"train/loss": loss, "train/gradient_norm": descend(self.optimizer, learning_rate)}
 
     def backward(self, episodes: Episodes) -> float:
         """Return the loss on some episodes, and add its gradient to the network's."""
+        learned = len(self.periods) - self.tail
         if self.compiled is None:
-            played = self.simulator.rollout(self._act, episodes)
+            periods = iter(self.periods)
+
+            def act(observations: Tensor) -> Tensor:
+                self.network.requires_grad_(bool(next(periods) < learned))
+                return self._act(observations)
+
+            played = self.simulator.rollout(act, episodes)
+            self.network.requires_grad_(True)
             losses = self._losses(played, episodes)
             losses.sum().backward()
         else:
             states = self._states(self.compiled, episodes).requires_grad_()
             played = self.simulator.replay(self._act, episodes, states)
-            losses, following = self._losses(played, episodes), played.following
-            played.actions.backward(action_gradients(states, played.actions, following, losses))
+            losses = self._losses(played, episodes)
+            gradients = action_gradients(states, played.actions, played.following, losses)
+            gradients[:, learned:] = 0
+            played.actions.backward(gradients)
+        self.rounds.stop_at(plain(played.following[:, -1]))
         return losses.sum().item()
 
     def _act(self, observations: Tensor) -> Tensor:
@@ -65,7 +81,7 @@ class Pathwise(Learner):
 
     @torch.no_grad()
     def _states(self, compiled: Batch, episodes: Episodes) -> Tensor:
-        """Return the stock (n, T, J) at the start of each period, from the compiled environment."""
+        """Return the state (n, T, W) at the start of each period, from the compiled environment."""
         compiled.restart(episodes)
         observations, states = compiled.observe(), [episodes.start]
         for _ in self.periods[1:]:
@@ -77,7 +93,7 @@ class Pathwise(Learner):
     def _losses(self, played: Rollout, episodes: Episodes) -> Tensor:
         """Return each step's part (n, T) of a loss of order one."""
         rewards = played.rewards
-        if self.settings.smooth:
+        if self.settings.smooth and not self.problem.has_frictions:
             decisions = played.inventory, played.order_up_to, played.shares
             volume = rewards.new_tensor(episodes.customers)
             rewards = expected_reward(self.problem, self.periods, *decisions, volume)
@@ -93,6 +109,8 @@ class Pathwise(Learner):
         is the same, so it does not move the optimum.
         """
         encoding, selling = self.simulator.encoding, played.actions[..., self.problem.n_products :]
+        if self.problem.ladder is not None or not selling.shape[-1]:
+            return 0 * played.rewards
         by = Stretch(*map(selling.new_tensor, encoding.selling))
         wanted, got = stretch(selling, by), played.shares.detach()
         if encoding.actions == "prices":

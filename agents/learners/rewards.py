@@ -1,64 +1,85 @@
 """The rewards that the Stable-Baselines3 agents see: centred, of order one, and less noisy."""
 
-import numpy as np
-from stable_baselines3.common.vec_env import VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+from typing import Any
 
-from subst_env.agents.learners.settings import Settings
+import numpy as np
+from gymnasium.spaces import Box
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from subst_env.agents.learners.draws import Draws
+from subst_env.agents.learners.learner import Rounds
+from subst_env.agents.learners.networks import gated, gates_of
+from subst_env.agents.learners.settings import PPOSettings, Settings
 from subst_env.agents.vec_env import SubstVecEnv
-from subst_env.envs.encoding import encoding_of
+from subst_env.arrays import Floats
+from subst_env.envs.batch import Observations
 from subst_env.envs.rewards import scaled
 from subst_env.model.expectation import expected_reward
 from subst_env.model.problem import Problem
 
+DRAWS = 16
+"""How many draws stand in for a reward's mean where it has no closed form."""
 
-class TrainingEnv(VecEnvWrapper):
-    """The native vector environment, with its undiscounted rewards changed but not its optimum.
 
-    Each period's reward has a constant taken off (what the action 0 earns from no stock) and is
-    divided by the problem's unit of money. With `smooth`, the shaped part is replaced by its mean.
+class TrainingEnv(SubstVecEnv):
+    """One round of the vector environment, with its rewards changed but not its optimum.
+
+    Each period's undiscounted reward is `scaled`. With `smooth`, it is first replaced by its mean.
+    An infinite horizon is never done, so a critic values the state that the round stops in.
     """
 
-    venv: SubstVecEnv
-
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        super().__init__(
-            SubstVecEnv(
-                problem,
-                settings.episodes,
-                actions=settings.actions,
-                reward=settings.reward,
-                discounted=False,
-                infos=False,
-                wide=True,
-            )
-        )
-        self.problem, self.settings = problem, settings
-        self.encoding = encoding_of(problem, settings.actions, wide=True)
-        self.rng = np.random.default_rng()
+        problem, count = settings.played(problem), settings.episodes
+        kinds: dict[str, Any] = {"actions": settings.actions, "reward": settings.reward}
+        super().__init__(problem, count, **kinds, discounted=False, infos=False, wide=True)
+        self.settings, self.encoding = settings, self._batch.encoding
+        self.rounds, self.noise_rng = Rounds(problem, count), np.random.default_rng()
+        self.gates = gates_of(problem) if isinstance(settings, PPOSettings) else 0
+        if self.gates:
+            self.action_space = Box(-1, 1, (self.encoding.action_size + self.gates,), np.float32)
+        self.draws = None
+        if settings.smooth and problem.has_frictions:
+            self.draws = Draws(self.encoding, (count, 1, DRAWS), settings.reward)
+        self._empty: list[dict[str, Any]] = [{} for _ in range(count)]
+        self._total = 0.0
 
     def seed(self, seed: int | None = None) -> list[int | None]:
-        self.rng = np.random.default_rng(None if seed is None else [seed, 2])
-        return list(self.venv.seed(seed))
+        self._rng = np.random.default_rng(seed)
+        self.noise_rng = np.random.default_rng(None if seed is None else [seed, 2])
+        return [seed] * self.num_envs
 
-    def reset(self) -> VecEnvObs:
-        return self.venv.reset()
-
-    def step_async(self, actions: np.ndarray) -> None:
-        self.played = actions
-        self.venv.step_async(actions)
+    def reset(self) -> Observations:
+        self._batch.restart(self.rounds.draw(self._rng))
+        self._total = 0.0
+        return self._batch.observe()
 
     def step_wait(self) -> VecEnvStepReturn:
-        problem, before, t = self.problem, self.venv.inventory, int(self.venv.period[0])
-        observations, rewards, dones, infos = self.venv.step_wait()
-        if self.settings.smooth:
-            volume = np.full(self.num_envs, problem.market_size[t])
-            if problem.volume is not None and problem.noise is not None:
-                volume *= 1 + problem.volume[t].sample(self.rng, volume.shape)
-            decision = self.encoding.decode(self.played.astype(float), before, t)
-            rewards = expected_reward(problem, t, before, *decision, volume)
-            if self.settings.reward == "cash":
-                rewards += before @ problem.purchase[t]
-                if not dones[0]:
-                    rewards -= problem.discount * self.venv.inventory @ problem.next_purchase[t]
-        return observations, scaled(problem, t, rewards).astype(np.float32), dones, infos
+        problem, batch, before, t = self.problem, self._batch, self.state, int(self.period[0])
+        actions = gated(self._pending.astype(np.float64).reshape(self.num_envs, -1), self.gates)
+        observations, rewards, _ = batch.step(np.ascontiguousarray(actions))
+        if self.draws is not None:
+            rewards = self.draws.play(before, t, actions, self.noise_rng).rewards.mean((1, 2))
+        elif self.settings.smooth:
+            rewards = self._mean_reward(before, t, actions)
+        rewards = scaled(problem, t, rewards)
+        if problem.infinite:
+            self._total += rewards.mean()
+            rewards = rewards - self.rounds.usual_reward
+            if batch.finished:
+                self.rounds.stop_at(batch.state)
+                self.rounds.usual_reward = np.array([self._total / problem.horizon])
+        dones = batch.done() & batch.terminates
+        return observations, rewards.astype(np.float32), dones, self._empty
+
+    def _mean_reward(self, before: Floats, t: int, actions: Floats) -> Floats:
+        problem = self.problem
+        customers = np.full(self.num_envs, problem.market_size[t])
+        if problem.volume is not None and problem.noise is not None:
+            customers *= 1 + problem.volume[t].sample(self.noise_rng, customers.shape)
+        decision = self.encoding.decode(actions, before, t)
+        rewards = expected_reward(problem, t, before, *decision, customers)
+        if self.settings.reward == "cash":
+            rewards += before @ problem.purchase[t]
+            if not self._batch.finished:
+                rewards -= problem.discount * self.inventory @ problem.next_purchase[t]
+        return rewards

@@ -1,0 +1,201 @@
+"""The policy of `fvi`: a network that values the state just after ordering, and a search on it.
+
+For such a state y the network gives U(y), the value at the best prices, and how the value falls
+away from those prices, product by product:
+
+    value(y, prices) = U(y) - sum_j shortfall_j(y, price_j) - fixed order costs
+
+A shortfall is a parabola in a free price, or one number for each rung. Order costs are known, so
+the network is smooth even where the policy jumps.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from subst_env.agents.learners.networks import dense
+from subst_env.arrays import Floats
+from subst_env.envs.encoding import Encoding, unstretch
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+
+_COARSE = 0.1, 0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.3, 3.2, 5.0
+"""The first orders tried, in spans above the lowest likely position."""
+_FINE = 0.12, 0.04, 0.012
+"""The steps of later passes, in spans."""
+_MOVES = -2.0, -1.0, 0.0, 1.0, 2.0
+_CHUNK = 2048
+
+
+class StateNetwork(nn.Module):
+    """A dense network of some amounts of stock, with a learned first bias for each period."""
+
+    unit: Tensor
+
+    def __init__(self, problem: Problem, owner: np.ndarray, outputs: int, *shape: object) -> None:
+        super().__init__()
+        scales = scales_of(problem)
+        unit = (scales.stock + scales.spread + scales.batch) / 2
+        self.register_buffer("unit", torch.tensor(unit[owner]).float())
+        layers = dense(len(owner), outputs, *shape)  # type: ignore[arg-type]
+        self.first, self.rest = layers[0], layers[1:]
+        with torch.no_grad():
+            weights = self.first.weight.normal_(std=len(owner) ** -0.5)
+            self.first.bias.copy_(-(weights * 2.5 * torch.rand_like(weights)).sum(1))
+        periods = 1 if problem.infinite else problem.horizon
+        self.clock = nn.Parameter(torch.zeros(periods, len(weights)))
+
+    def forward(self, amounts: Tensor, period: int | Tensor) -> Tensor:
+        bias = self.first.bias + self.clock[period % len(self.clock)]
+        if isinstance(period, Tensor):
+            return self.rest(nn.functional.linear(amounts / self.unit, self.first.weight) + bias)
+        return self.rest(nn.functional.linear(amounts, self.first.weight / self.unit, bias))
+
+
+class Planner(nn.Module):
+    """Orders are in units. Prices are the second half of an action, or rungs on a ladder."""
+
+    span: Tensor
+    """A natural size of each product's order (J,)."""
+    lowest: Tensor
+    """The lowest position that is likely to be ordered up to (T, J)."""
+    highest: Tensor
+    money: Tensor
+
+    def __init__(self, encoding: Encoding, width: int, depth: int, activation: str) -> None:
+        super().__init__()
+        self.problem = problem = encoding.problem
+        scales, products, periods = (
+            scales_of(problem),
+            problem.n_products,
+            np.arange(problem.horizon),
+        )
+        self.is_priced = encoding.action_size > products
+        self.rungs = 0 if problem.ladder is None else int(problem.ladder.sizes.max())
+        self.waiting = np.flatnonzero(problem.lead_time)
+        owner = np.concatenate([problem.state.owner, self.waiting])
+        outputs = 1 + products * (self.rungs or 2 * self.is_priced)
+        self.values = StateNetwork(problem, owner, outputs, width, depth, activation)
+
+        span, none = 2 * scales.spread + scales.batch + scales.stock / 4, 0 * problem.purchase
+        usual = encoding.stock_stretch(scales.usual_shares, none, periods)
+        most = encoding.stock_stretch(problem.market.most, none + 1e30, periods)
+        highest = encoding.up if problem.has_frictions else most.middle + most.up
+        sizes = {"span": span, "lowest": usual.middle - span + scales.batch / 2, "highest": highest}
+        for name, size in (sizes | {"money": scales.money}).items():
+            self.register_buffer(name, torch.tensor(size).float())
+        # The state after ordering is state @ keeps + order @ adds.
+        columns = np.arange(products)
+        columns[self.waiting] = problem.state.width + np.arange(len(self.waiting))
+        self._keeps, self._adds = (
+            np.eye(problem.state.width, len(owner)),
+            np.eye(len(owner))[columns],
+        )
+
+    @torch.no_grad()
+    def act(self, state: Floats, period: int, encoding: Encoding) -> Floats:
+        """Return the best actions in states (n, W)."""
+        actions = []
+        for start in range(0, max(len(state), 1), _CHUNK):
+            rows = state[start : start + _CHUNK]
+            order = self.best_orders(rows, period)
+            prices = self.best_prices(self.after(rows, order), period)
+            actions.append(self.action(rows, period, order, prices, encoding))
+        return np.concatenate(actions)
+
+    def after(self, state: Floats, order: Floats) -> Floats:
+        """Return the network's input: the shelf, what is on order, and orders that must wait."""
+        return state @ self._keeps + order @ self._adds
+
+    def room(self, state: Floats, period: int) -> Floats:
+        """Return the largest orders worth trying."""
+        room = _array(self.highest[period]) - self.problem.state.position(state)
+        room = np.minimum(room.clip(min=0), self.problem.capacity[period])
+        return np.floor(room) if self.problem.whole_units else room
+
+    def fixed_costs(self, order: Floats, period: int) -> Floats:
+        """Return the cost of placing orders (..., J), in the network's unit."""
+        problem, placed = self.problem, (order > 0) * 1.0
+        is_any = placed @ np.ones(problem.n_products) > 0
+        costs = placed @ problem.order_cost[period] + problem.joint_order_cost[period] * is_any
+        return costs / self.money.item()
+
+    def best_orders(self, state: Floats, period: int) -> Floats:
+        """Search product by product, from coarse to fine, starting with all of them ordered."""
+        problem, span, room = self.problem, _array(self.span), self.room(state, period)
+        base = (_array(self.lowest[period]) - problem.state.position(state)).clip(min=0)
+        rows, before = np.arange(len(state)), (state @ self._keeps)[:, None]
+
+        def feasible(order: Floats, most: Floats) -> Floats:
+            return np.minimum((np.rint(order) if problem.whole_units else order).clip(min=0), most)
+
+        def improved(order: Floats, product: int, amounts: Floats) -> Floats:
+            """Try these amounts, none of this product, and none of any."""
+            tried = order[:, None].repeat(amounts.shape[1] + 1 + (problem.n_products > 1), 1)
+            tried[:, :, product] = 0
+            tried[:, : amounts.shape[1], product] = feasible(amounts, room[:, product, None])
+            if product == problem.n_products - 1:
+                tried[:, -1] = 0
+            after = self._tensor(before + tried @ self._adds)
+            values = self.values(after, period)[..., 0].cpu().numpy()
+            return tried[rows, (values - self.fixed_costs(tried, period)).argmax(1)]
+
+        order = feasible(base + span, room)
+        for j in range(problem.n_products):
+            order = improved(order, j, base[:, j, None] + span[j] * np.array(_COARSE))
+        for fraction in _FINE:
+            step = np.rint(fraction * span).clip(min=1) if problem.whole_units else fraction * span
+            for j in range(problem.n_products):
+                order = improved(order, j, order[:, j, None] + step[j] * np.array(_MOVES))
+            if problem.whole_units and (step == 1).all():
+                break
+        return order
+
+    def best_prices(self, after: Floats, period: int) -> Floats:
+        """Return the best prices (..., J) after ordering."""
+        if not self.is_priced:
+            return np.zeros((*after.shape[:-1], self.problem.n_products))
+        heads = self._heads(self.values(self._tensor(after), period), period)
+        return _array(heads.argmax(-1) if self.rungs else heads[..., 0].clamp(-1, 1))
+
+    def value(self, after: Tensor, prices: Tensor, period: Tensor) -> Tensor:
+        """Return the value of decisions, before their fixed costs."""
+        outputs = self.values(after, period)
+        if not self.is_priced:
+            return outputs[..., 0]
+        heads = self._heads(outputs, period)
+        if self.rungs:
+            shortfall = heads.amax(-1) - heads.gather(-1, prices.long()[..., None])[..., 0]
+        else:
+            best, bend = heads[..., 0], nn.functional.softplus(heads[..., 1]) / 2
+            shortfall = bend * ((prices - best) ** 2 - (best.clamp(-1, 1) - best) ** 2)
+        return outputs[..., 0] - shortfall.sum(-1)
+
+    def action(
+        self, state: Floats, period: int, order: Floats, prices: Floats, encoding: Encoding
+    ) -> Floats:
+        """Return the action in the box that stands for orders and prices."""
+        if (ladder := self.problem.ladder) is not None:
+            prices = encoding.price_sign * ((2 * prices + 1) / ladder.sizes - 1)  # type: ignore[attr-defined]
+        action = np.concatenate([order, prices], -1)[..., : encoding.action_size]
+        position = self.problem.state.position(state)
+        by = encoding.stock_stretch(encoding.shares_of(action, period), position, period)
+        action[..., : order.shape[-1]] = np.where(order > 0, unstretch(position + order, by), -1)
+        return action
+
+    def _heads(self, outputs: Tensor, period: int | Tensor) -> Tensor:
+        """Return each product's outputs (..., J, rungs or 2). Rungs out of bounds never win."""
+        heads = outputs[..., 1:].unflatten(-1, (self.problem.n_products, -1))
+        if (ladder := self.problem.ladder) is None:
+            return heads
+        rungs = np.arange(self.rungs)
+        t = period.cpu().numpy() if isinstance(period, Tensor) else period
+        barred = (rungs < ladder.first[t][..., None]) | (rungs > ladder.last[t][..., None])
+        return heads - self._tensor(1e9 * barred)
+
+    def _tensor(self, values: Floats) -> Tensor:
+        return torch.from_numpy(values).to(self.span)
+
+
+def _array(values: Tensor) -> Floats:
+    return values.cpu().numpy().astype(np.float64)
