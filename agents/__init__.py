@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from subst_env.agents.agent import Agent, load_agent
     from subst_env.agents.callback import GapCallback
+    from subst_env.agents.learners.sb3.shared import SharedPolicy
     from subst_env.agents.learners.settings import AGENTS, agents_for, track_of
     from subst_env.agents.records import run_record, write_results
     from subst_env.agents.simulator import Rollout, Simulator
@@ -20,6 +21,7 @@ __all__ = [
     "Agent",
     "GapCallback",
     "Rollout",
+    "SharedPolicy",
     "Simulator",
     "SubstVecEnv",
     "agents_for",
@@ -35,6 +37,7 @@ _MODULES = {
     "Agent": "agent",
     "GapCallback": "callback",
     "Rollout": "simulator",
+    "SharedPolicy": "learners.sb3.shared",
     "Simulator": "simulator",
     "SubstVecEnv": "vec_env",
     "agents_for": "learners.settings",

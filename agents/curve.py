@@ -19,6 +19,7 @@ def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]
     """Draw profit and gap against steps, with the optimum and at least one baseline."""
     first = next(iter(baselines.values()))
     is_bound = first.method == "bound"
+    is_mean = agent.problem.infinite and agent.problem.discount == 1
     figure = Figure(figsize=(10, 4), layout="constrained")
     profit, gap = figure.subplots(1, 2, sharex=True)
     keys = "steps", "value", "gap", "low", "high"
@@ -42,10 +43,11 @@ def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]
     if high < 10 * low:
         gap.yaxis.set_minor_formatter(percent)
     profit.ticklabel_format(axis="y", useOffset=False)
-    _label(profit, "expected discounted profit")
+    _label(profit, "mean profit a period" if is_mean else "expected discounted profit")
     _label(gap, "gap, at most (95% interval)" if is_bound else "gap (95% interval)")
     figure.legend(loc="outside lower center", ncols=len(baselines) + 2, frameon=False)
-    figure.suptitle(plot_text(f"{agent.name} on {agent.problem.name}, seed {agent.seed}"))
+    title = f"{agent.name} ({agent.track}) on {agent.problem.name}"
+    figure.suptitle(plot_text(f"{title}, seed {agent.seed}"))
     with atomic_path(path, overwrite=True) as scratch:
         figure.savefig(scratch, dpi=130)
 

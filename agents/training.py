@@ -32,7 +32,7 @@ from subst_env.agents.learners.learner import Learner
 from subst_env.agents.learners.pathwise import Pathwise
 from subst_env.agents.learners.sb3 import (
     DQNLearner,
-    PPOLearner,
+    ppo_learner,
     SACLearner,
     TD3Learner,
     UntunedDQN,
@@ -55,13 +55,13 @@ WARM_UP = 0.02
 """The learning rate rises over this fraction of the budget, then falls linearly to zero."""
 
 _LEARNERS: dict[str, Any] = {
-    "ppo": PPOLearner,
+    "ppo": ppo_learner,
     "sac": SACLearner,
     "td3": TD3Learner,
     "pathwise": Pathwise,
     "fvi": FittedValues,
     "dqn": DQNLearner,
-    "ppo-model-free": PPOLearner,
+    "ppo-model-free": ppo_learner,
     "ppo-untuned": UntunedPPO,
     "dqn-untuned": UntunedDQN,
 }

@@ -39,10 +39,8 @@ class FittedValues(Learner):
         shape, count = (settings.width, settings.depth, settings.activation), settings.episodes
         self.network = Planner(self.encoding, *shape).to(device)
         self.critic = StateNetwork(problem, problem.state.owner, 1, *shape).to(device)
-        self.optimizers = [
-            OPTIMIZERS[settings.optimizer](each.parameters())
-            for each in (self.network, self.critic)
-        ]
+        optimizer = OPTIMIZERS[settings.optimizer]
+        self.optimizers = [optimizer(each.parameters()) for each in (self.network, self.critic)]
         self.draws = Draws(self.encoding, (count, settings.candidates, settings.draws), "scaled")
         self.reward_draws = Draws(self.encoding, (count, 1, REWARD_DRAWS), "scaled")
         self.rounds = Rounds(problem, count)
@@ -88,7 +86,7 @@ class FittedValues(Learner):
             draw = rng.integers(settings.draws, size=len(rows))
             state = drawn.following[rows, 1 - followed[-1], draw]
         self.rounds.stop_at(state)
-        targets, carried = np.array(values), 0.0
+        targets, carried = np.array(values), np.zeros(len(rows))
         for t in reversed(range(problem.horizon)):
             carried = settings.trace * problem.discount * followed[t] * carried
             carried = carried + residuals[t] - residuals[t].mean()

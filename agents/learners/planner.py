@@ -9,6 +9,8 @@ A shortfall is a parabola in a free price, or one number for each rung. Order co
 the network is smooth even where the policy jumps.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -32,12 +34,12 @@ class StateNetwork(nn.Module):
 
     unit: Tensor
 
-    def __init__(self, problem: Problem, owner: np.ndarray, outputs: int, *shape: object) -> None:
+    def __init__(self, problem: Problem, owner: np.ndarray, outputs: int, *shape: Any) -> None:
         super().__init__()
         scales = scales_of(problem)
         unit = (scales.stock + scales.spread + scales.batch) / 2
         self.register_buffer("unit", torch.tensor(unit[owner]).float())
-        layers = dense(len(owner), outputs, *shape)  # type: ignore[arg-type]
+        layers: Any = dense(len(owner), outputs, *shape)
         self.first, self.rest = layers[0], layers[1:]
         with torch.no_grad():
             weights = self.first.weight.normal_(std=len(owner) ** -0.5)
@@ -65,11 +67,8 @@ class Planner(nn.Module):
     def __init__(self, encoding: Encoding, width: int, depth: int, activation: str) -> None:
         super().__init__()
         self.problem = problem = encoding.problem
-        scales, products, periods = (
-            scales_of(problem),
-            problem.n_products,
-            np.arange(problem.horizon),
-        )
+        scales, products = scales_of(problem), problem.n_products
+        periods = np.arange(problem.horizon)
         self.is_priced = encoding.action_size > products
         self.rungs = 0 if problem.ladder is None else int(problem.ladder.sizes.max())
         self.waiting = np.flatnonzero(problem.lead_time)
@@ -87,10 +86,8 @@ class Planner(nn.Module):
         # The state after ordering is state @ keeps + order @ adds.
         columns = np.arange(products)
         columns[self.waiting] = problem.state.width + np.arange(len(self.waiting))
-        self._keeps, self._adds = (
-            np.eye(problem.state.width, len(owner)),
-            np.eye(len(owner))[columns],
-        )
+        self._keeps = np.eye(problem.state.width, len(owner))
+        self._adds = np.eye(len(owner))[columns]
 
     @torch.no_grad()
     def act(self, state: Floats, period: int, encoding: Encoding) -> Floats:

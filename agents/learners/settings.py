@@ -110,7 +110,6 @@ class ReplaySettings(Settings):
 @dataclass(frozen=True)
 class ActorCriticSettings(ReplaySettings):
     actor_rate: float = 0.1
-    network: str = "dense"
 
 
 @dataclass(frozen=True)
@@ -201,7 +200,7 @@ _ROUNDS = {
     "dqn-untuned": 10,
 }
 _SHARED_ROUNDS = 600
-_ADDED = {name: {"network": "dense"} for name in ("ppo", "sac", "td3")}
+_ADDED = {"ppo": {"network": "dense"}}
 """The settings that the first release's files lack, with the values that it used."""
 
 _ALLOWED: dict[str, tuple[Any, ...]] = {

@@ -18,11 +18,12 @@ if TYPE_CHECKING:
 
 RESULTS_FILE = "results.json"
 CURVE_FILE = "learning_curve.png"
+_AGENTS = "ppo, pathwise, fvi, sac, td3, dqn, ppo-model-free, ppo-untuned or dqn-untuned."
 
 
 def train(
     problem: Annotated[str, Option(help="A scenario's name or a problem file.")] = "overstock",
-    agent: Annotated[str, Option(help="ppo, sac, td3 or pathwise.")] = "ppo",
+    agent: Annotated[str, Option(help=_AGENTS)] = "ppo",
     steps: Annotated[
         int | None, Option(help="Environment steps to train for.", show_default="the agent's own")
     ] = None,
@@ -62,7 +63,7 @@ def train(
     solution = solvers.solve(loaded)
     try:
         trained = run_plan(plan, solution, progress=True)
-        baselines = [solvers.myopic(loaded), solvers.base_stock(loaded)]
+        baselines = solvers.baselines_for(loaded)
         policies = {policy.name: policy for policy in (trained, *baselines)}
         scores = {name: solvers.evaluate(p, solution, episodes) for name, p in policies.items()}
     except KeyboardInterrupt:
@@ -72,6 +73,8 @@ def train(
         raise typer.Exit(130) from None
 
     _print_scores(solution, scores)
+    effort = f"{trained.steps:,} environment steps and {trained.seconds:.1f} s of CPU time"
+    say(f"\n{trained.name} is {trained.track}, and trained for {effort}.")
     records = [run_record(loaded, policies[name], score) for name, score in scores.items()]
     write_results(folder / RESULTS_FILE, records, overwrite=True)
     save_curve(folder / CURVE_FILE, trained, {p.name: scores[p.name] for p in baselines})

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from subst_env import Decision, InputError, decode_action, encode_observation, load_problem
-from subst_env.agents import AGENTS, load_agent, train, training
+from subst_env.agents import agents_for, load_agent, train, training
 from subst_env.agents.archive import read_archive, write_archive
 from subst_env.agents.learners.settings import checked_settings
 from subst_env.envs.encoding import encoding_of
@@ -17,6 +17,8 @@ STATES = np.array([[0.0, 0.0], [300.0, -20.0], [45.0, 80.0]])
 
 
 def small(agent, **changes):
+    if "untuned" in agent:
+        return {}
     updates = {"gradient_steps": 4} if agent in ("sac", "td3") else {}
     return {"episodes": 4, "width": 8} | updates | changes
 
@@ -28,17 +30,18 @@ def saved(tmp_path):
 
 
 def test_a_saved_agent_acts_identically_in_a_new_process(tmp_path):
-    kinds = [(agent, small(agent)) for agent in AGENTS]
+    kinds = [(agent, small(agent)) for agent in agents_for("deals")]
     kinds.append(("pathwise", small("pathwise", network="shared", actions="prices")))
     expected = []
     for number, (name, settings) in enumerate(kinds):
-        agent = train("deals", name, 0, 160, settings=settings)
+        agent = train("deals", name, 0, 160 * ("untuned" not in name), settings=settings)
         agent.save(tmp_path / f"{number}.npz")
         decision = agent.decide(STATES, 2)
         expected.append([decision.order.tolist(), decision.prices.tolist()])
     code = (
         "from subst_env.agents import load_agent\n"
-        f"made = [load_agent(f'{{n}}.npz').decide({STATES.tolist()}, 2) for n in range(5)]\n"
+        f"made = [load_agent(f'{{n}}.npz').decide({STATES.tolist()}, 2)"
+        f" for n in range({len(kinds)})]\n"
         "print([[each.order.tolist(), each.prices.tolist()] for each in made])"
     )
     assert (

@@ -10,13 +10,14 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from subst_env import InputError, load_problem
-from subst_env.agents import AGENTS, load_agent, train, training
+from subst_env.agents import load_agent, train, training
 from subst_env.agents.archive import read_archive
 from subst_env.agents.learners.settings import default_steps
 from subst_env.agents.learners.soap import Soap
 from subst_env.solvers import evaluate, solve
 from tests.problems import random_problem
 
+AGENTS = "ppo", "sac", "td3", "pathwise", "fvi"
 SHORT = load_problem("overstock").replace(horizon=4)
 ROUND = 8 * SHORT.horizon
 
@@ -60,6 +61,7 @@ def solution():
     [
         ("pathwise", 60, {}),
         ("pathwise", 150, {"network": "shared"}),
+        ("fvi", 25, {"batch_size": 32}),
         ("ppo", 60, {"episodes": 256, "batch_size": 256}),
         ("sac", 20, {"episodes": 128, "gradient_steps": 15}),
         ("td3", 20, {"episodes": 128, "gradient_steps": 20}),
@@ -96,6 +98,8 @@ def test_any_kind_of_problem_trains(agent):
     for seed, products in enumerate([1, 2, 2, 3, 6]):
         problem = random_problem(seed, products)
         changes = {"actions": "prices", "reward": "cash", "smooth": seed == 1} if seed % 2 else {}
+        if agent == "fvi":
+            problem, changes = random_problem(seed, min(products, 4)), {}
         settings = tiny(agent) | changes
         untrained, trained = (train(problem, agent, 0, n, settings=settings) for n in (0, 40))
         assert trained.steps >= 40 and not torch.equal(weights(trained), weights(untrained))

@@ -30,11 +30,10 @@ class ModelLearner(Learner):
         self.round_steps = settings.round_steps(problem)
         self.env = env = TrainingEnv(problem, settings)
         self.parts = env.rounds.parts
-        policy = policy | {
-            "net_arch": [settings.width] * settings.depth,
-            "activation_fn": ACTIVATIONS[settings.activation],
-            "optimizer_class": OPTIMIZERS[settings.optimizer],
-        }
+        policy = policy | {"optimizer_class": OPTIMIZERS[settings.optimizer]}
+        if "policy_class" not in keys:
+            policy["net_arch"] = [settings.width] * settings.depth
+            policy["activation_fn"] = ACTIVATIONS[settings.activation]
         with warnings.catch_warnings():
             # PPO's batches are split evenly, so the last is short by only a few steps.
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")

@@ -1,0 +1,126 @@
+"""PPO with credit assigned product by product.
+
+Among 50 products, 98% of the noise in a reward is the other products'. So each product gets its own
+reward, value, advantage and clipped ratio. Its reward is its own shaped cash, less what its
+customers would have earned elsewhere. Under logit, a share q_j lowers every other price by
+-ln(1 - Q) / sensitivity_k, so to first order it costs the others
+
+    q_j * sum over k != j of sales_k / (sensitivity_k * (1 - Q)).
+
+That uses the model, as `smooth` does. Fixed shares cost the others nothing. Under switching, a
+product that turns customers away gets no credit for what they buy instead.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from subst_env.agents.learners.draws import Draws
+from subst_env.agents.learners.learner import OPTIMIZERS, Learner, Rounds, descend
+from subst_env.agents.learners.networks import Gate, gated, gates_of
+from subst_env.agents.learners.sb3.shared import SharedPolicy
+from subst_env.agents.learners.settings import PPOSettings, critic_discount
+from subst_env.arrays import Floats, total
+from subst_env.envs.batch import Batch
+from subst_env.model.choice import Logit
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from gymnasium.spaces import Box
+
+DRAWS = 6
+_COSTS = ("purchase_cost", "holding_cost", "backlog_cost", "order_cost", "lost_sale_cost")
+
+
+def can_credit(problem: Problem, settings: PPOSettings) -> bool:
+    """Tell whether a product's effect on the others' rewards is known."""
+    by_share = isinstance(problem.choice, Logit) and settings.actions == "shares"
+    return settings.smooth and (by_share or "fixed choice" in problem.features)
+
+
+def credits(problem: Problem, period: int, state: Floats, outcome: dict[str, Floats]) -> Floats:
+    """Return each product's undiscounted reward (..., J), from the entries of a ledger."""
+    position = outcome["inventory"] + outcome.get("on_order", 0)
+    income = outcome["revenue"] + problem.next_purchase[period] * position
+    if isinstance(choice := problem.choice, Logit):
+        shares, sales = outcome["shares"], outcome.get("sales", outcome["demand"])
+        exposed = sales / choice.price_sensitivity
+        income -= shares * (total(exposed) - exposed) / (1 - total(shares)).clip(min=1e-3)
+    opening = problem.purchase[period] * problem.state.position(state)
+    return problem.discount * income - opening - sum(outcome.get(name, 0) for name in _COSTS)
+
+
+class CreditedPPO(Learner):
+    """A round is one rollout and its epochs."""
+
+    def __init__(self, problem: Problem, settings: PPOSettings, device: torch.device) -> None:
+        self.settings, self.device, encoding = settings, device, settings.encoding(problem)
+        self.problem = problem = encoding.problem
+        self.gates, count = gates_of(problem), settings.episodes
+        spaces = encoding.spaces()[0], Box(-1, 1, (encoding.action_size + self.gates,))
+        shape = settings.width, settings.depth, settings.activation
+        self.policy = policy = SharedPolicy(
+            *spaces,
+            lambda _: settings.learning_rate,
+            problem,
+            *shape,
+            settings.log_std,
+            optimizer_class=OPTIMIZERS[settings.optimizer],
+        ).to(device)
+        self.actor, self.critic = policy.mlp_extractor.actor, policy.mlp_extractor.critic
+        self.network = nn.Sequential(self.actor, Gate(problem))
+        self.batch = Batch(encoding, count, "shaped", False)
+        self.draws, self.rounds = Draws(encoding, (count, 1, DRAWS), "shaped"), Rounds(problem, count)
+        self.parts = {"policy": policy, "optimizer": policy.optimizer} | self.rounds.parts
+        scales = scales_of(problem)
+        self.money = scales.money * scales.stock / scales.stock.sum()
+
+    def advance(self, seed: int, learning_rate: float) -> dict[str, float]:
+        rng, settings = np.random.default_rng(seed), self.settings
+        played = self._play(rng)
+        batches = max(1, round(len(played[0]) / settings.batch_size))
+        for _ in range(settings.epochs):
+            for rows in np.array_split(rng.permutation(len(played[0])), batches):
+                seen, actions, earlier, advantages, returns = (each[rows] for each in played)
+                ratio = (self._log_chance(actions, self.actor(seen)) - earlier).exp()
+                clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
+                loss = -torch.minimum(ratio * advantages, clipped * advantages).mean()
+                value_loss = ((self.critic(seen) - returns) ** 2).mean()
+                (loss + value_loss / 2).backward()
+                descend(self.policy.optimizer, learning_rate, 0.5)
+        figures = {"policy_gradient_loss": loss, "value_loss": value_loss}
+        figures["std"] = self.policy.log_std.exp().mean()
+        return {f"train/{name}": value.item() for name, value in figures.items()}
+
+    @torch.no_grad()
+    def _play(self, rng: np.random.Generator) -> list[Tensor]:
+        """Return every step's observation and action, and each product's part of the rest."""
+        problem, batch, discount = self.problem, self.batch, critic_discount(self.problem)
+        batch.restart(self.rounds.draw(rng))
+        seen, steps = torch.from_numpy(batch.observe()).to(self.device), []
+        for t in range(problem.horizon):
+            mean, state = self.actor(seen), batch.state.copy()
+            noise = mean.new_tensor(rng.standard_normal(mean.shape))
+            action = mean + noise * self.policy.log_std.exp()
+            box = np.ascontiguousarray(gated(action.cpu().numpy().astype(np.float64), self.gates))
+            drawn = self.draws.play(state, t, box, rng).outcome
+            reward = credits(problem, t, state, {key: drawn[key].mean((1, 2)) for key in drawn})
+            reward = mean.new_tensor(reward / self.money)
+            steps.append((seen, action, self._log_chance(action, mean), self.critic(seen), reward))
+            seen = torch.from_numpy(batch.step(box)[0]).to(self.device)
+        self.rounds.stop_at(batch.state)
+        observations, actions, chances, values, rewards = map(torch.stack, zip(*steps, strict=True))
+        later = torch.cat([values[1:], self.critic(seen)[None] * problem.infinite])
+        # Constants change no decision, so the critic need not learn a product's usual reward.
+        advantages = rewards + discount * later - values
+        advantages -= advantages.mean(1, keepdim=True)
+        for t in reversed(range(problem.horizon - 1)):
+            advantages[t] += discount * self.settings.gae_lambda * advantages[t + 1]
+        scaled = advantages / (advantages.std() + 1e-8)
+        parts = observations, actions, chances, scaled, values + advantages
+        return [part.flatten(0, 1) for part in parts]
+
+    def _log_chance(self, action: Tensor, mean: Tensor) -> Tensor:
+        """Return the log density (n, J) of each product's entries, up to a constant."""
+        log_std = self.policy.log_std
+        each = -(((action - mean) / log_std.exp()) ** 2) / 2 - log_std
+        return each.unflatten(1, (-1, self.problem.n_products)).sum(1)
