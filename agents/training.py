@@ -32,11 +32,11 @@ from subst_env.agents.learners.learner import Learner
 from subst_env.agents.learners.pathwise import Pathwise
 from subst_env.agents.learners.sb3 import (
     DQNLearner,
-    ppo_learner,
     SACLearner,
     TD3Learner,
     UntunedDQN,
     UntunedPPO,
+    ppo_learner,
 )
 from subst_env.agents.learners.settings import Settings, checked_settings, default_steps
 from subst_env.agents.simulator import checked_device

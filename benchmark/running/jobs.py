@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any, TypeAlias
 
@@ -226,12 +226,12 @@ def _training(problem: Problem, agent: str | Trainer, changes: dict[str, Any]) -
     if isinstance(agent, Trainer):
         return Training(agent, None if steps is None else whole_number("steps", steps, 0), changes)
 
-    from subst_env.agents.learners.settings import checked_settings, default_steps
+    from subst_env.agents.learners.settings import default_steps, identifying_settings
     from subst_env.agents.training import MAX_STEPS
 
     one_of("agent", agent, _our_agents())
     steps = default_steps(problem, agent) if steps is None else steps
-    settings = asdict(checked_settings(problem, agent, changes))
+    settings = identifying_settings(problem, agent, changes)
     return Training(agent, whole_number("steps", steps, 0, MAX_STEPS), settings)
 
 

@@ -13,6 +13,7 @@ product that turns customers away gets no credit for what they buy instead.
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from torch import Tensor, nn
 
 from subst_env.agents.learners.draws import Draws
@@ -25,7 +26,6 @@ from subst_env.envs.batch import Batch
 from subst_env.model.choice import Logit
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
-from gymnasium.spaces import Box
 
 DRAWS = 6
 _COSTS = ("purchase_cost", "holding_cost", "backlog_cost", "order_cost", "lost_sale_cost")
@@ -69,7 +69,10 @@ class CreditedPPO(Learner):
         self.actor, self.critic = policy.mlp_extractor.actor, policy.mlp_extractor.critic
         self.network = nn.Sequential(self.actor, Gate(problem))
         self.batch = Batch(encoding, count, "shaped", False)
-        self.draws, self.rounds = Draws(encoding, (count, 1, DRAWS), "shaped"), Rounds(problem, count)
+        self.draws, self.rounds = (
+            Draws(encoding, (count, 1, DRAWS), "shaped"),
+            Rounds(problem, count),
+        )
         self.parts = {"policy": policy, "optimizer": policy.optimizer} | self.rounds.parts
         scales = scales_of(problem)
         self.money = scales.money * scales.stock / scales.stock.sum()

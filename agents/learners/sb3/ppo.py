@@ -6,12 +6,12 @@ import torch
 from stable_baselines3 import PPO
 from torch import nn
 
+from subst_env.agents.learners.learner import Learner
 from subst_env.agents.learners.networks import Gate, spread_over_stock
 from subst_env.agents.learners.sb3.base import ModelLearner
-from subst_env.agents.learners.settings import PPOSettings
-from subst_env.agents.learners.learner import Learner
 from subst_env.agents.learners.sb3.credit import CreditedPPO, can_credit
 from subst_env.agents.learners.sb3.shared import SharedPolicy
+from subst_env.agents.learners.settings import PPOSettings
 from subst_env.model.problem import Problem
 
 
