@@ -151,6 +151,7 @@ def blamed_on(name: str) -> Iterator[None]:
         raise InputError(
             f"{name} failed with {type(error).__name__}: {error}{place}. Check that it loads and "
             "runs by itself, from this folder."
+            + "".join(f" {note}" for note in getattr(error, "__notes__", []))
         ) from error
 
 

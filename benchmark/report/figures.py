@@ -23,7 +23,7 @@ FLOOR = 1e-6
 _DPI = 130
 _COLOURS = {"pathwise": "#0072b2", "ppo": "#d55e00", "sac": "#009e73", "td3": "#cc79a7"}
 _MARKERS = {"pathwise": "o", "ppo": "s", "sac": "^", "td3": "v"}
-_BASELINES = {
+_BASELINES: dict[str, dict[str, Any]] = {
     "solver": {"color": "#000000", "marker": "*", "linestyle": "-"},
     MYOPIC: {"color": "#444444", "marker": "x", "linestyle": "--"},
     BASE_STOCK: {"color": "#777777", "marker": "+", "linestyle": "-."},

@@ -96,10 +96,11 @@ class Actor:
             if count == env.count:
                 return actions
             return mapped(lambda action: action.repeat(env.count, 0), actions)
-        if not (self.is_model or self.batched or self._form) and not isinstance(
-            errors[0], InputError
-        ):
-            errors[0].add_note("It was given one observation. For a batch, pass batched=True.")
+        if self._form is None and not isinstance(errors[0], InputError):
+            if self.is_model and count > 1:
+                errors[0].add_note("It was given a batch. For one at a time, pass a single env=.")
+            elif not self.takes_batches:
+                errors[0].add_note("It was given one observation. For a batch, pass batched=True.")
         raise errors[0]
 
     def _forms(self, count: int) -> list[Form]:

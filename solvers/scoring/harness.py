@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 from numpy.typing import NDArray
 
+from subst_env.arrays import namespace
 from subst_env.envs.batch import Batch
 from subst_env.envs.encoding import Encoding
 from subst_env.errors import InputError
@@ -72,6 +73,7 @@ class Harness:
                 "decisions cannot be scored. Wrap gymnasium.make('subst_env:SubstEnv-v0', ...)."
             )
         self.encoding = self.cores[0].encoding
+        self._tensor: Any = None
 
     def check(self, problem: Problem, subject: str = "The environment") -> None:
         """Refuse copies that are of another problem, or that read their actions differently."""
@@ -118,15 +120,19 @@ class Harness:
     def reset(self, seed: int | None) -> Any:
         """Start every copy, and return the observations."""
         if self.is_single:
-            return mapped(_stacked, self.env.reset(seed=seed)[0])
-        if self.is_gym_vector:
-            return self.env.reset(seed=seed)[0]
-        if seed is not None:
-            self.env.seed(seed)
-        return self.env.reset()
+            observations = mapped(_stacked, self.env.reset(seed=seed)[0])
+        elif self.is_gym_vector:
+            observations = self.env.reset(seed=seed)[0]
+        else:
+            if seed is not None:
+                self.env.seed(seed)
+            observations = self.env.reset()
+        self._tensor = observations if hasattr(observations, "new_tensor") else None
+        return observations
 
     def step(self, actions: Any) -> tuple[Any, NDArray[np.bool_]]:
         """Return the observations, and which copies say that their episode has ended."""
+        actions = self._native(actions)
         if self.is_single:
             observation, _, terminated, truncated, _ = self.env.step(mapped(first_row, actions))
             return mapped(_stacked, observation), np.array([terminated or truncated], bool)
@@ -142,7 +148,7 @@ class Harness:
     def finish(self, actions: Any) -> None:
         """Take the step in which a vector environment restarts: not all forget it at a reset."""
         if self.is_gym_vector and self._autoreset() is AutoresetMode.NEXT_STEP:
-            self.env.step(actions)
+            self.env.step(self._native(actions))
 
     def masks(self) -> Any:
         """Return the allowed actions of each copy, or None if the environment does not say."""
@@ -167,6 +173,14 @@ class Harness:
                 return masks[None] if self.is_single else masks
         has_masks = hasattr(self.base, "call") and all(self._call("has_wrapper_attr", name))
         return np.stack(self._call(name)) if has_masks else None
+
+    def _native(self, actions: Any) -> Any:
+        """An environment that gives tensors, as behind `NumpyToTorch`, takes them too."""
+        if self._tensor is None:
+            return actions
+        return mapped(
+            partial(namespace(self._tensor).as_tensor, device=self._tensor.device), actions
+        )
 
     def _call(self, name: str, *arguments: Any) -> list[Any]:
         call = getattr(self.base, "call" if isinstance(self.base, VectorEnv) else "env_method")

@@ -140,8 +140,7 @@ def _running_statistics(layer: Any) -> list[Any]:
             learns = "mean" in getattr(part, "__dict__", ()) and hasattr(type(part), "update")
             if learns and not hasattr(type(part), "reset"):
                 found.append(part)
-    inner = vars(layer).get("wrapper")  # Gymnasium vectorises a single wrapper by holding it
-    return found + (_running_statistics(inner) if isinstance(inner, gym.Wrapper) else [])
+    return found
 
 
 def _means(layer: Any) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import copy
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from gymnasium import wrappers
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
@@ -158,6 +159,30 @@ def test_dict_observations_reach_the_agent():
         assert result.gap.mean == pytest.approx(score(rule, None).gap.mean)
 
 
+def test_an_environment_of_tensors_gets_tensors():
+    env = wrappers.TransformObservation(make(), torch.as_tensor, None)
+    env = wrappers.TransformAction(env, torch.Tensor.numpy, None)
+    assert score(rule, env).gap.mean == pytest.approx(score(rule, None).gap.mean)
+
+
+def test_an_episode_may_take_more_steps_than_periods_and_never_say_that_it_ends():
+    class Slow(gym.Wrapper):
+        """Ignores every other step, and runs one episode into the next."""
+
+        def reset(self, **keywords):
+            self.seen, self.waited = self.env.reset()[0], False
+            return self.seen, {}
+
+        def step(self, action):
+            if self.waited:
+                self.seen, _, done, _, _ = self.env.step(action)
+                self.seen = self.env.reset()[0] if done else self.seen
+            self.waited = not self.waited
+            return self.seen, 0.0, False, False, {}
+
+    assert score(rule, Slow(make())).regret == score(rule, None).regret
+
+
 @pytest.mark.parametrize("has_switch", [False, True])
 def test_a_home_made_normaliser_is_frozen_or_reported(has_switch):
     class Centre(gym.ObservationWrapper):
@@ -196,6 +221,7 @@ class Resamples(gym.Wrapper):
         (lambda: SyncVectorEnv([make, lambda: make(actions="prices")]), "mixes"),
         (lambda: make(max_episode_steps=3), "after 3 of the problem's 4 periods.*time limit"),
         (lambda: SyncVectorEnv([lambda: make(max_episode_steps=3)] * 2), "time limit"),
+        (lambda: native(max_episode_steps=3), "time limit"),
         (lambda: Resamples(make()), "changes the problem"),
         (lambda: gym.make("Pendulum-v1"), "not built on"),
         (lambda: gym.make_vec("CartPole-v1", 2), "not built on"),
