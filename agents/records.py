@@ -2,8 +2,11 @@
 
 import json
 import platform
+import subprocess
 from collections.abc import Iterable
+from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import subst_env
@@ -24,14 +27,36 @@ def library_versions() -> dict[str, str]:
             versions[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
             continue
-    return versions
+    return versions | ({"commit": commit} if (commit := _commit()) else {})
+
+
+@cache
+def _commit() -> str | None:
+    """Return the commit of the clone that this code runs from, marked if it has been edited."""
+    root = Path(subst_env.__file__).resolve().parents[1]
+    if not (root / ".git").exists() or not (root / "train.py").is_file():
+        return None
+    command = [
+        "git",
+        "-C",
+        str(root),
+        "describe",
+        "--always",
+        "--abbrev=7",
+        "--dirty",
+        "--exclude=*",
+    ]
+    try:
+        return subprocess.run(command, capture_output=True, text=True, timeout=20).stdout.strip()
+    except (OSError, subprocess.SubprocessError):
+        return None
 
 
 def run_record(problem: Problem, policy: Any, result: Any, name: str = "") -> dict[str, Any]:
     """Return one JSON-able entry of results.json, for a policy and what `evaluate` said of it.
 
-    "seed", "steps", "seconds", "settings" and "curve" describe training, and are None for a policy
-    that `train` did not make. The figures of single episodes are left to the `Evaluation`.
+    "seed", "steps", "seconds", "settings", "curve" and "track" describe training, and are None for
+    a policy that `train` did not make. Single episodes are left to the `Evaluation`.
 
     Args:
         problem: The problem that was scored on.
@@ -44,6 +69,7 @@ def run_record(problem: Problem, policy: Any, result: Any, name: str = "") -> di
         "problem": problem.name,
         "policy": name or getattr(policy, "name", type(policy).__name__),
         **{key: getattr(policy, key) if is_trained else None for key in _TRAINING_FACTS},
+        "track": getattr(policy, "track", None) if is_trained else None,
         "fingerprint": problem.fingerprint,
         "versions": library_versions(),
     }

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator
 
 from subst_env.benchmark.report.summary import Row, Run, policy_order
+from subst_env.benchmark.report.tables import legend
 from subst_env.benchmark.running.jobs import MYOPIC, OPTIMAL, RANDOM, agent_of
 from subst_env.io.files import plot_text
 from subst_env.solvers.policies.tuning import BASE_STOCK, CAPPED, S_S
@@ -22,7 +23,10 @@ FLOOR = 1e-6
 """Gaps are drawn on a log scale, and smaller ones at this level."""
 _DPI = 130
 _COLOURS = {"pathwise": "#0072b2", "ppo": "#d55e00", "sac": "#009e73", "td3": "#cc79a7"}
-_MARKERS = {"pathwise": "o", "ppo": "s", "sac": "^", "td3": "v"}
+_COLOURS |= {"fvi": "#6a3d9a", "dqn": "#8c6d31", "ppo-model-free": "#e69f00"}
+_COLOURS |= {"ppo-untuned": "#f4a6a0", "dqn-untuned": "#c9b98a"}
+_MARKERS = {"ppo": "s", "sac": "^", "td3": "v", "fvi": "D", "dqn": "P", "dqn-untuned": "P"}
+_MARKERS |= {"ppo-model-free": "s", "ppo-untuned": "s"}
 _BASELINES: dict[str, dict[str, Any]] = {
     "solver": {"color": "#000000", "marker": "*", "linestyle": "-"},
     MYOPIC: {"color": "#444444", "marker": "x", "linestyle": "--"},
@@ -31,7 +35,7 @@ _BASELINES: dict[str, dict[str, Any]] = {
     S_S: {"color": "#222222", "marker": "2", "linestyle": (0, (8, 3))},
     RANDOM: {"color": "#b0b0b0", "marker": "d", "linestyle": ":"},
 }
-_VARIANT_COLOURS = ("#e69f00", "#56b4e9", "#7b3294", "#8c510a", "#a6a600", "#e7298a", "#006d2c")
+_VARIANT_COLOURS = ("#56b4e9", "#b2182b", "#01665e", "#a6a600", "#e7298a", "#006d2c")
 
 
 def styles_of(rows: Sequence[Row]) -> dict[str, dict[str, Any]]:
@@ -53,9 +57,14 @@ def gap_figure(rows: Sequence[Row], styles: dict[str, dict[str, Any]]) -> Figure
     agents = [name for name in policies if name not in _BASELINES]
     offsets = {name: 0.6 * ((i + 0.5) / len(agents) - 0.5) for i, name in enumerate(agents)}
     place = {name: i for i, name in enumerate(problems)}
-    labels = [_short(name) + (" (at most)" if bound else "") for name, bound in problems.items()]
+    tuned = {row.problem for row in rows if row.tuned}
+    labels = [
+        _short(name) + " (at most)" * bound + " (tuned on)" * (name in tuned)
+        for name, bound in problems.items()
+    ]
     left, height = 0.3 + 0.085 * max(map(len, labels)), min(0.36 * len(problems) + 0.2, 60)
-    columns = _legend_columns(policies, 8.5)
+    names = _labels(rows, policies)
+    columns = _legend_columns(names, 8.5)
     figure = Figure((8.5, height + 0.85 + 0.24 * -(-len(policies) // columns)))
     axes = _axes(figure, left, 0.6, 8.3 - left, height)
     for name in policies:
@@ -73,7 +82,7 @@ def gap_figure(rows: Sequence[Row], styles: dict[str, dict[str, Any]]) -> Figure
     axes.set_xlabel("gap to the optimum (lower is better)")
     axes.tick_params(axis="y", length=0, labelsize=10)
     _percent_ticks(axes.xaxis)
-    _legend(figure, {name: styles[name] | {"linestyle": ""} for name in policies}, columns)
+    _legend(figure, {names[name]: styles[name] | {"linestyle": ""} for name in policies}, columns)
     return figure
 
 
@@ -82,14 +91,17 @@ def problem_figure(
 ) -> Figure:
     """Draw one problem's learning curves and, where the optimum is known, its regret in parts."""
     rows = [row for row in rows if row.policy in styles]
-    columns = _legend_columns([row.policy for row in rows], 12)
+    names = _labels(rows, [row.policy for row in rows])
+    columns = _legend_columns(names, 12)
     figure = Figure((12, 3.75 + 0.24 * -(-len(rows) // columns)))
     split = [row for row in rows if row.regret_by_period and row.median_gap > FLOOR]
     _curves(_axes(figure, 0.85, 0.55, 3.5 if split else 10.9, 2.75), rows, runs, styles)
     if split:
         _by_period(_axes(figure, 5.1, 0.55, 2.9, 2.75), split, styles)
         _by_cause(_axes(figure, 10.1, 0.55, 1.65, 2.75), split)
-    _legend(figure, {row.policy: styles[row.policy] | {"marker": ""} for row in rows}, columns)
+    _legend(
+        figure, {label: styles[name] | {"marker": ""} for name, label in names.items()}, columns
+    )
     return figure
 
 
@@ -217,13 +229,17 @@ def _log_ticks(axis: Any, text: Any) -> None:
     axis.set_minor_locator(LogLocator(subs=()))
 
 
-def _legend_columns(names: Sequence[str], width: float) -> int:
-    widest = 0.6 + 0.075 * max((len(_short(name, 48)) for name in names), default=1)
+def _labels(rows: Sequence[Row], policies: Sequence[str]) -> dict[str, str]:
+    return {name: _short(name, 48) + legend(rows, name) for name in policies}
+
+
+def _legend_columns(names: dict[str, str], width: float) -> int:
+    widest = 0.6 + 0.068 * max(map(len, names.values()), default=1)
     return max(1, min(len(names), int(width / widest)))
 
 
 def _legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int) -> None:
-    handles = [Line2D([], [], label=_short(name, 48), **look) for name, look in styles.items()]
+    handles = [Line2D([], [], label=name, **look) for name, look in styles.items()]
     figure.legend(handles=handles, loc="upper center", ncols=columns, frameon=False, fontsize=9)
 
 

@@ -9,9 +9,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from subst_env.benchmark.report import figures, tables
+from subst_env.benchmark.report.formats import Table
+from subst_env.benchmark.report.published import published_tables
 from subst_env.benchmark.report.results import Results
 from subst_env.benchmark.report.summary import Row, Run, by_cell
-from subst_env.benchmark.report.tables import Table
 from subst_env.benchmark.running.jobs import OPTIMAL
 
 _HEAD = """<!doctype html>
@@ -39,6 +40,8 @@ _METHOD = (
     "Regret is the optimal value minus the policy's, in money discounted to the first period. "
     "Pricing regret is what the best order for the chosen shares would still lose, and ordering "
     "regret is the rest. Both are means over seeds.",
+    "A model-free agent sees only what the environment's step returns. A model-based one may "
+    "differentiate or average over the model. An infinite horizon's gap is the long-run one.",
     "The interval of a mean gap joins Student's interval over seeds with the one over episodes. "
     "With one seed it covers the episodes alone.",
     "The share of base stock's regret removed is that of the median seed. It is negative for a "
@@ -71,13 +74,17 @@ def _body(results: Results) -> Iterator[str]:
     if results.failures:
         items = _list([f"{title}: {error}" for title, error in results.failures.items()])
         yield f'<div class="failures"><p>These jobs failed, and are in no figure:</p>{items}</div>'
-    if headline := [row for row in tables.without_variants(rows) if row.policy in styles]:
-        yield _image(figures.gap_figure(headline, styles), "Median gaps, as in the table below")
+    headline = [row for row in tables.without_variants(rows) if row.policy in styles]
+    for group in dict.fromkeys(row.group for row in headline):
+        own = [row for row in headline if row.group == group]
+        yield _image(figures.gap_figure(own, styles), "Median gaps, as in the table below")
+    if headline:
         note = f"Lines join the best seed to the worst. Gaps below {_FLOOR} are drawn there."
         yield _tag("p", note, 'class="note"')
-    yield from map(_table, tables.gap_tables(rows) + tables.variant_tables(rows))
+    yield from map(_table, tables.headline_tables(rows, results.unproven))
+    yield from map(_table, published_tables(results))
     means = "".join(map(_table, tables.overall_tables(results.overall)))
-    yield f'<div class="side-by-side">{means}</div>'
+    yield means
     for i, name in enumerate(results.problems):
         yield _tag("h2", name, f'id="problem-{i}"')
         yield from _problem(results, name, styles)
@@ -99,7 +106,8 @@ def _problem(results: Results, name: str, styles: dict[str, dict[str, Any]]) -> 
         f"Periods: {problem['horizon']}. Episodes: {runs[0]['episodes']:,}, "
         f"from seed {runs[0]['evaluation_seed']}.",
     )
-    yield _table(tables.detail_table(rows))
+    others = [row for row in results.unproven if row.problem == name]
+    yield from map(_table, [tables.detail_table(rows)] if rows else tables.unproven_tables(others))
     notices: dict[str, dict[str, None]] = {}
     for run in runs:
         notices.setdefault(run["notice"], {})[run["policy"]] = None
@@ -146,7 +154,7 @@ def _table(table: Table) -> str:
         kinds = ['class="left"' if i < table.left else "" for i in range(len(cells))]
         return f"<tr>{''.join(map(_tag, [tag] * len(cells), cells, kinds))}</tr>\n"
 
-    head, body = line("th", table.header), "".join(line("td", row) for row in table.rows)
+    head, body = line("th", table.header), "".join(line("td", row) for row in table.lines)
     return (
         f'<figure>{_tag("figcaption", table.caption)}<div class="scroll"><table>\n'
         f"<thead>{head}</thead><tbody>\n{body}</tbody></table></div></figure>"

@@ -1,9 +1,19 @@
 """All that a benchmark's folder holds, in the order that reports list it."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import Any
 
-from subst_env.benchmark.report.summary import Overall, Row, Run, overall, policy_order, summarise
+from subst_env.benchmark.report.summary import (
+    Overall,
+    Row,
+    Run,
+    Unproven,
+    overall,
+    policy_order,
+    summarise,
+    unproven,
+)
 from subst_env.benchmark.running.jobs import job_title
 from subst_env.benchmark.running.store import Entry, Store
 from subst_env.errors import InputError
@@ -24,10 +34,16 @@ class Results:
     """Each problem's definition, in the shape of a problem file."""
     maps: dict[tuple[str, str, int], dict[str, Any]]
     """The result of `policy_map` for a problem, policy and seed."""
+    unproven: list[Unproven] = field(default_factory=list)
+    """In place of `rows`, for problems with no optimum and no bound."""
 
 
 def load_results(folder: PathLike) -> Results:
-    """Read every job in a benchmark's folder, whether or not the benchmark has ended."""
+    """Read every job in a benchmark's folder, whether or not the benchmark has ended.
+
+    Args:
+        folder: The `out` of `run_benchmark`.
+    """
     entries = sorted(Store(folder).entries.values(), key=_order)
     if not entries:
         raise InputError(f"{folder} holds no benchmark results. Run a benchmark into it first.")
@@ -44,6 +60,7 @@ def load_results(folder: PathLike) -> Results:
             for run, entry in zip(runs, scored, strict=True)
             if entry["map"]
         },
+        unproven(runs),
     )
 
 
@@ -52,4 +69,5 @@ def _order(entry: Entry) -> tuple[Any, ...]:
     job = entry["job"]
     products = job["scoring"]["problem"]["products"]
     size = products if isinstance(products, int) else len(products)
-    return size, job["problem"], policy_order(job["policy"]), job["seed"] or 0
+    name = re.sub(r"\d+", lambda digits: digits[0].zfill(9), job["problem"])
+    return size, name, job["problem"], policy_order(job["policy"]), job["seed"] or 0

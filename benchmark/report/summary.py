@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.benchmark.running.jobs import BASELINES
+from subst_env.benchmark.running.jobs import BASELINES, agent_of
+from subst_env.benchmark.running.plan import TRACKS, group_of, is_tuned_on
 from subst_env.solvers.policies.tuning import BASE_STOCK
 from subst_env.solvers.scoring.estimate import Estimate
 
@@ -47,6 +48,28 @@ class Row:
     steps: int | None
     training_seconds: float | None
     """The median CPU time of training."""
+    track: str | None = None
+    """Either "model-free" or "model-based". None for a baseline, or if the agent did not say."""
+    tuned: bool = False
+    """Whether the agent's settings were chosen on this problem."""
+    group: str = ""
+    """The suite or the kind of scenario that the problem belongs to."""
+
+
+@dataclass(frozen=True)
+class Unproven:
+    """One policy on a problem with no optimum and no bound, beside the reference policy."""
+
+    problem: str
+    policy: str
+    seeds: int | None
+    value: Estimate
+    versus_reference: Estimate
+    """The policy's value minus the reference's, on the same episodes."""
+    reference_value: float
+    steps: int | None
+    training_seconds: float | None
+    track: str | None
 
 
 @dataclass(frozen=True)
@@ -59,6 +82,14 @@ class Overall:
     gap: float
     low: float | None
     high: float | None
+    median: float = 0.0
+    """The median and the worst of the problems' median gaps."""
+    worst: float = 0.0
+    track: str | None = None
+    tuned: bool = False
+    steps: int | None = None
+    training_seconds: float | None = None
+    group: str = ""
 
 
 def policy_order(policy: str) -> tuple[int, str]:
@@ -75,9 +106,31 @@ def by_cell(runs: Iterable[Run]) -> dict[tuple[str, str], list[Run]]:
 
 
 def summarise(runs: Iterable[Run]) -> list[Row]:
-    """Return a row for each problem and policy."""
-    cells = by_cell(runs)
+    """Return a row for each problem and policy that has a gap."""
+    cells = by_cell(run for run in runs if run["method"] != "reference")
     return [_row(cell, cells.get((problem, BASE_STOCK))) for (problem, _), cell in cells.items()]
+
+
+def unproven(runs: Iterable[Run]) -> list[Unproven]:
+    """Return a row for each problem and policy that `summarise` leaves out, for want of a gap."""
+    return [
+        Unproven(
+            *key,
+            None if cell[0]["seed"] is None else len(cell),
+            *(over_seeds([run[name] for run in cell]) for name in ("value", "versus_solver")),
+            cell[0]["value"]["mean"] - cell[0]["versus_solver"]["mean"],
+            *effort(cell),
+            _track(cell[0]),
+        )
+        for key, cell in by_cell(run for run in runs if run["method"] == "reference").items()
+    ]
+
+
+def effort(runs: Iterable[Run]) -> tuple[int | None, float | None]:
+    """Return the median steps and CPU seconds of training, over the runs that give them."""
+    pairs = [(run["steps"], run["seconds"]) for run in runs if run["seed"] is not None]
+    steps, seconds = ([pair[i] for pair in pairs if pair[i] is not None] for i in range(2))
+    return int(np.median(steps)) if steps else None, float(np.median(seconds)) if seconds else None
 
 
 def over_seeds(estimates: Sequence[dict[str, float]]) -> Estimate:
@@ -110,19 +163,41 @@ def interquartile_mean(groups: Sequence[Floats]) -> Any:
 def overall(runs: Iterable[Run]) -> list[Overall]:
     """Return interquartile means over each set of problems that some agent ran on.
 
-    A policy is listed for a set only if it ran on all of it, and no set mixes gaps with bounds.
+    A policy is listed for a set only if it ran on all of it. No set mixes gaps with bounds, or a
+    suite or a kind of scenario with anything else.
     """
-    covered: dict[tuple[bool, str], dict[str, Floats]] = defaultdict(dict)
-    for (problem, policy), cell in by_cell(runs).items():
-        gaps = np.array([run["gap"]["mean"] for run in cell])
-        covered[cell[0]["method"] == "bound", policy][problem] = gaps
-    sets = {(bound, tuple(gaps)) for (bound, p), gaps in covered.items() if p not in _LISTED_FIRST}
-    return [
-        Overall(problems, policy, bound, *_bootstrap([gaps[name] for name in problems]))
-        for bound, problems in sorted(sets, key=lambda each: (each[0], -len(each[1]), each[1]))
-        for (kind, policy), gaps in sorted(covered.items(), key=lambda c: policy_order(c[0][1]))
-        if kind == bound and gaps.keys() >= set(problems)
-    ]
+    covered: dict[tuple[bool, str], dict[str, dict[str, list[Run]]]] = defaultdict(dict)
+    for (problem, policy), cell in by_cell(r for r in runs if r["method"] != "reference").items():
+        kind = cell[0]["method"] == "bound", _group(cell[0])
+        covered[kind].setdefault(policy, {})[problem] = cell
+    found = []
+    for (bound, group), policies in sorted(covered.items()):
+        sets = {tuple(cells) for name, cells in policies.items() if name not in _LISTED_FIRST}
+        for problems in sorted(sets, key=lambda each: (-len(each), each)):
+            for policy in sorted(policies, key=policy_order):
+                if policies[policy].keys() >= set(problems):
+                    cells = [policies[policy][name] for name in problems]
+                    found.append(_overall(problems, policy, bound, group, cells))
+    return found
+
+
+def _overall(
+    problems: tuple[str, ...], policy: str, bound: bool, group: str, cells: list[list[Run]]
+) -> Overall:
+    gaps = [np.array([run["gap"]["mean"] for run in cell]) for cell in cells]
+    medians = [float(np.median(each)) for each in gaps]
+    return Overall(
+        problems,
+        policy,
+        bound,
+        *_bootstrap(gaps),
+        float(np.median(medians)),
+        max(medians),
+        _track(cells[0][0]),
+        any(_is_tuned(cell[0]) for cell in cells),
+        *effort(run for cell in cells for run in cell),
+        group,
+    )
 
 
 def _bootstrap(groups: list[Floats]) -> tuple[float, float | None, float | None]:
@@ -166,9 +241,28 @@ def _row(runs: list[Run], base_stock: list[Run] | None) -> Row:
         regret_by_period=mean_of("regret_by_period"),
         optimal_value=first["optimal_value"],
         solver_error=first["solver_error"],
-        steps=first["steps"],
-        training_seconds=float(np.median([run["seconds"] for run in runs])) if is_trained else None,
+        steps=effort(runs)[0],
+        training_seconds=effort(runs)[1],
+        track=_track(first),
+        tuned=_is_tuned(first),
+        group=_group(first),
     )
+
+
+def _group(run: Run) -> str:
+    return group_of(run["problem"], run.get("fingerprint"))
+
+
+def _track(run: Run) -> str | None:
+    """The first release recorded no track. All its agents but `smooth=false` used the model."""
+    if "track" in run or not run.get("settings"):
+        return run.get("track")
+    return TRACKS[run["settings"]["smooth"] or agent_of(run["policy"]) == "pathwise"]
+
+
+def _is_tuned(run: Run) -> bool:
+    facts = agent_of(run["policy"]), run["problem"], run.get("fingerprint")
+    return run["tuned"] if "tuned" in run else run["seed"] is not None and is_tuned_on(*facts)
 
 
 def _removed(runs: list[Run], base_stock: Run) -> float | None:

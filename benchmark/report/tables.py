@@ -1,78 +1,103 @@
 """The report's tables. Each is plain text, built once for the terminal, Markdown and the page."""
 
-import csv
-import io
 import math
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
-from subst_env.benchmark.report.summary import Overall, Row, policy_order
+from subst_env.benchmark.report.formats import SMALLEST, Table, percent
+from subst_env.benchmark.report.summary import Overall, Row, Unproven, effort, policy_order
 from subst_env.benchmark.running.jobs import agent_of
-from subst_env.io.files import spreadsheet_text
+from subst_env.benchmark.running.plan import NO_TRACK
+from subst_env.families.suites import published
 from subst_env.solvers.policies.tuning import BASE_STOCK
 from subst_env.solvers.scoring.estimate import Estimate, money
 
 NOTHING = "-"
-_ENDINGS = {"mean": "", "low": "_low", "high": "_high"}
-_SMALLEST = 5e-8
-"""A gap below this is rounding, and is written as zero."""
+_EFFORT = "steps", "training CPU"
+_MOST_NAMED = 5
+TUNED = "*"
+_TUNED_NOTE = f" ({TUNED} settings were tuned on this problem)"
 
 
-@dataclass(frozen=True)
-class Table:
-    """Rows of text under a header. The first `left` columns hold words, the rest numbers."""
-
-    caption: str
-    header: list[str]
-    rows: list[list[str]]
-    left: int = 1
-
-
-def percent(fraction: float) -> str:
-    """Format a gap with three digits from 1% up, and with two below."""
-    if abs(fraction) < _SMALLEST:
-        return "0%"
-    digits = (2 if abs(fraction) >= 0.01 else 1) - math.floor(math.log10(abs(100 * fraction)))
-    return f"{fraction:,.{min(max(digits, 0), 5)}%}"
+def headline_tables(rows: Sequence[Row], others: Sequence[Unproven] = ()) -> list[Table]:
+    """Return the tables that every kind of report opens with."""
+    return gap_tables(rows) + unproven_tables(others) + variant_tables(rows)
 
 
 def gap_tables(rows: Sequence[Row]) -> list[Table]:
-    """Return the median gaps: a grid for exact ones, and a list for those against a bound."""
+    """Return the median gaps: a grid for each group of exact ones, and a list of bounds."""
     exact = [row for row in without_variants(rows) if not row.at_most]
-    policies = sorted({row.policy for row in exact}, key=policy_order)
-    counts = sorted({row.seeds for row in exact if row.seeds})
-    cells = {
-        (row.problem, row.policy): percent(row.median_gap)
-        + (f" (n={row.seeds})" if row.seeds and row.seeds < counts[-1] else "")
-        for row in exact
-    }
-    over = f", median of {_plural(counts[-1], 'seed')}" if counts else ""
-    grid = Table(
-        f"Gap to the optimum{over}",
-        ["problem", "optimal value", *policies],
-        [
-            [problem, money(value), *(cells.get((problem, name), NOTHING) for name in policies)]
-            for problem, value in {row.problem: row.optimal_value for row in exact}.items()
-        ],
-    )
+    groups = dict.fromkeys(row.group for row in exact)
+    grids = [_grid([row for row in exact if row.group == group]) for group in groups]
+    bounds = [row for row in rows if row.at_most]
     bounded = Table(
-        "Median gap to an upper bound, and mean profit against the solver's policy",
-        ["problem", "policy", "seeds", "upper bound", "gap", "versus the solver [95%]"],
+        "Median gap to an upper bound, and mean profit against the solver's policy" + _note(bounds),
+        [
+            "problem",
+            "policy",
+            "track",
+            "seeds",
+            *_EFFORT,
+            "upper bound",
+            "gap",
+            "versus the solver [95%]",
+        ],
         [
             [
-                *(row.problem, row.policy, _seeds(row), money(row.optimal_value)),
-                _limit(row) + percent(row.median_gap),
-                str(row.versus_solver),
+                *(row.problem, row.policy, track(row), _seeds(row), *effort_text(row)),
+                *(money(row.optimal_value), _limit(row) + _gap(row), str(row.versus_solver)),
             ]
-            for row in rows
-            if row.at_most
+            for row in bounds
         ],
-        left=2,
+        left=3,
     )
-    return [table for table in (grid, bounded) if table.rows]
+    return grids + [bounded] * bool(bounds)
+
+
+def _grid(rows: Sequence[Row]) -> Table:
+    """Return problems by policies, each track's side by side, and under them what training took."""
+    policies = sorted({row.policy: row for row in rows}.values(), key=_column_order)
+    counts, group = sorted({row.seeds for row in rows if row.seeds}), rows[0].group
+    cells = {
+        (row.problem, row.policy): _gap(row)
+        + (f" (n={row.seeds})" if row.seeds and row.seeds < counts[-1] else "")
+        for row in rows
+    }
+    values = {row.problem: row.optimal_value for row in rows}
+    first = {"optimal value": [money(value) for value in values.values()]}
+    if group and values.keys() <= published().keys():
+        first = {"optimal cost": [f"{-value:.4f}" for value in values.values()]}
+        first["published"] = [str(published()[name]["cost"]) for name in values]
+    lines = [
+        [problem, *known, *(cells.get((problem, each.policy), NOTHING) for each in policies)]
+        for problem, *known in zip(values, *first.values(), strict=True)
+    ]
+    columns = [(track(each), *_median_effort(rows, each.policy)) for each in policies]
+    facts = zip(("track", *_EFFORT), zip(*columns, strict=True), strict=True)
+    over = f", median of {_plural(counts[-1], 'seed')}" if counts else ""
+    return Table(
+        f"Gap to the optimum{f' on {group}' * bool(group)}{over}{_note(rows)}",
+        ["problem", *first, *(each.policy for each in policies)],
+        lines,
+        footer=[[name, *[""] * len(first), *line] for name, line in facts if counts],
+    )
+
+
+def unproven_tables(rows: Sequence[Unproven]) -> list[Table]:
+    """Return each policy beside the reference one, where no gap is proven."""
+    lines = [
+        [
+            *(row.problem, row.policy, track(row), _seeds(row), money(row.value.mean)),
+            row.versus_reference.mapped(1 / (abs(row.reference_value) or 1)).percent(),
+            *effort_text(row),
+        ]
+        for row in rows
+    ]
+    caption = "No gap is proven: profit against the solver's reference policy, on shared episodes"
+    header = ["problem", "policy", "track", "seeds", "value", "better by [95%]", *_EFFORT]
+    return [Table(caption, header, lines, left=3)] if lines else []
 
 
 def variant_tables(rows: Sequence[Row]) -> list[Table]:
@@ -81,29 +106,36 @@ def variant_tables(rows: Sequence[Row]) -> list[Table]:
     studied = plain & {(row.problem, agent_of(row.policy)) for row in rows if _is_variant(row)}
     lines = [
         [
-            *(row.problem, row.policy, _seeds(row), _limit(row) + percent(row.median_gap)),
-            f"{percent(row.best_gap)} to {percent(row.worst_gap)}",
+            *(row.problem, row.policy, track(row), _seeds(row), _limit(row) + _gap(row)),
+            *(f"{percent(row.best_gap)} to {percent(row.worst_gap)}", *effort_text(row)),
         ]
         for row in rows
         if (row.problem, agent_of(row.policy)) in studied
     ]
-    header = ["problem", "agent", "seeds", "median gap", "range over seeds"]
-    return [Table("Changed settings against the defaults", header, lines, left=2)] if lines else []
+    header = ["problem", "agent", "track", "seeds", "median gap", "range over seeds", *_EFFORT]
+    caption = "Changed settings against the defaults" + _note(rows)
+    return [Table(caption, header, lines, left=3)] if lines else []
 
 
 def overall_tables(means: Sequence[Overall]) -> list[Table]:
     """Return the interquartile means, in a table for each set of problems."""
-    return [
-        Table(
-            f"Interquartile mean gap over {', '.join(problems)}",
-            ["policy", "gap", "95% interval"],
+    tables = []
+    for problems, group in groupby(means, lambda each: each.problems):
+        listed = sorted(group, key=_column_order)
+        named = listed[0].group and len(problems) > _MOST_NAMED
+        over = f"{len(problems)} problems of {listed[0].group}" if named else ", ".join(problems)
+        lines = [
             [
-                [each.policy, _limit(each) + percent(each.gap), _between(each.low, each.high)]
-                for each in group
-            ],
-        )
-        for problems, group in groupby(means, lambda each: each.problems)
-    ]
+                *(each.policy + TUNED * each.tuned, track(each), _limit(each) + percent(each.gap)),
+                *(_between(each.low, each.high), percent(each.median), percent(each.worst)),
+                *effort_text(each),
+            ]
+            for each in listed
+        ]
+        header = ["policy", "track", "gap", "95% interval", "median", "worst", *_EFFORT]
+        note = _note(listed).replace("this problem", "these")
+        tables.append(Table(f"Interquartile mean gap over {over}{note}", header, lines, left=2))
+    return tables
 
 
 def detail_table(rows: Sequence[Row]) -> Table:
@@ -111,56 +143,65 @@ def detail_table(rows: Sequence[Row]) -> Table:
     first = rows[0]
     columns: dict[str, Any] = {
         "policy": lambda row: row.policy,
+        "track": track,
         "seeds": _seeds,
-        "median gap": lambda row: _limit(row) + percent(row.median_gap),
+        "median gap": lambda row: _limit(row) + _gap(row),
         "mean gap [95%]": lambda row: _limit(row) + _interval(row.gap),
         "base stock's regret removed": _removed,
         "pricing regret": lambda row: _regret(row.pricing_regret, row),
         "ordering regret": lambda row: _regret(row.ordering_regret, row),
         "versus the solver [95%]": lambda row: _optional(str, row.versus_solver),
-        "steps": lambda row: _optional("{:,}".format, row.steps),
-        "training CPU": lambda row: _optional("{:,.0f} s".format, row.training_seconds),
+        "steps": lambda row: effort_text(row)[0],
+        "training CPU": lambda row: effort_text(row)[1],
     }
     texts = {name: [cell(row) for row in rows] for name, cell in columns.items()}
     texts = {name: column for name, column in texts.items() if set(column) != {NOTHING}}
     value = money(first.optimal_value)
     caption = f"Optimal value {value} ± {first.solver_error:.2g}"
     return Table(
-        f"Upper bound on the optimal value: {value}" if first.at_most else caption,
+        f"Upper bound on the optimal value: {value}" if first.at_most else caption + _note(rows),
         list(texts),
         [list(line) for line in zip(*texts.values(), strict=True)],
     )
 
 
-def markdown(table: Table) -> str:
-    """Return a table as Markdown, in which users' text is never markup."""
-    rule = ["---" if i < table.left else "---:" for i in range(len(table.header))]
-    lines = [map(markdown_text, table.header), rule, *(map(markdown_text, r) for r in table.rows)]
-    body = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
-    return f"**{markdown_text(table.caption)}**\n\n{body}"
+def track(row: Row | Unproven | Overall) -> str:
+    """Return an agent's track in words."""
+    return row.track or (NOTHING if row.training_seconds is None else NO_TRACK)
 
 
-def markdown_text(text: str) -> str:
-    """Return text on one line, with whatever could start markup escaped."""
-    return re.sub(r"[\\`*_<>|&~$]|(?<=\])\(", r"\\\g<0>", " ".join(text.split()))
+def effort_text(row: Row | Unproven | Overall) -> tuple[str, str]:
+    """Return the environment steps and the CPU time of training."""
+    return _optional("{:,}".format, row.steps), _optional("{:,.0f} s".format, row.training_seconds)
 
 
-def csv_text(records: Iterable[dict[str, Any]], estimates: Sequence[str]) -> str:
-    """Return records as CSV, with three columns for each of the fields named in `estimates`."""
-    lines = []
-    for record in records:
-        line: dict[str, Any] = {}
-        for key, value in record.items():
-            if key in estimates:
-                line |= {key + end: value and value[part] for part, end in _ENDINGS.items()}
-            else:
-                line[key] = spreadsheet_text(value) if isinstance(value, str) else value
-        lines.append(line)
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(lines[0]) if lines else [])
-    writer.writeheader()
-    writer.writerows(lines)
-    return "\ufeff" + text.getvalue()  # without the mark, Excel misreads names outside ASCII
+def legend(rows: Sequence[Row], policy: str) -> str:
+    """Return what a picture says of a policy after its name: its track and its median effort."""
+    own = next(row for row in rows if row.policy == policy)
+    if own.training_seconds is None:
+        return ""
+    steps, seconds = _median_effort(rows, policy)
+    return f" ({track(own)}, {f'{steps} steps, ' * (steps != NOTHING)}{seconds})"
+
+
+def _median_effort(rows: Sequence[Row], policy: str) -> tuple[str, str]:
+    own = [row for row in rows if row.policy == policy]
+    steps, seconds = effort(
+        {"seed": r.seeds, "steps": r.steps, "seconds": r.training_seconds} for r in own
+    )
+    return effort_text(replace(own[0], steps=steps, training_seconds=seconds))
+
+
+def _column_order(row: Row | Overall) -> tuple[Any, ...]:
+    return row.training_seconds is not None, row.track or "~", policy_order(row.policy)
+
+
+def _gap(row: Row) -> str:
+    return percent(row.median_gap) + TUNED * row.tuned
+
+
+def _note(rows: Sequence[Row] | Sequence[Overall]) -> str:
+    return _TUNED_NOTE * any(row.tuned for row in rows)
 
 
 def without_variants(rows: Sequence[Row]) -> list[Row]:
@@ -176,7 +217,7 @@ def _is_variant(row: Row) -> bool:
 def _regret(amount: float | None, row: Row) -> str:
     if amount is None:
         return NOTHING
-    if amount < _SMALLEST * abs(row.optimal_value):
+    if amount < SMALLEST * abs(row.optimal_value):
         return "0"
     return money(amount) if amount >= 1 else f"{amount:#.2g}"
 
@@ -194,7 +235,7 @@ def _limit(row: Row | Overall) -> str:
     return "at most " if row.at_most else ""
 
 
-def _seeds(row: Row) -> str:
+def _seeds(row: Row | Unproven) -> str:
     return _optional(str, row.seeds)
 
 

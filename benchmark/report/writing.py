@@ -5,14 +5,15 @@ from dataclasses import asdict
 from pathlib import Path
 
 from subst_env.agents.records import RESULTS_FORMAT
-from subst_env.benchmark.report import tables
+from subst_env.benchmark.report import formats, tables
+from subst_env.benchmark.report.published import published_tables
 from subst_env.benchmark.report.results import Results, load_results
 from subst_env.io.files import PathLike, write_text
 
 _RUN_ESTIMATES = ("gap", "regret", "value", "pricing_regret", "ordering_regret", "versus_solver")
 _RUN_COLUMNS = (
     *("problem", "policy", "seed", "method", *_RUN_ESTIMATES, "optimal_value", "solver_error"),
-    *("episodes", "evaluation_seed", "steps", "seconds", "notice"),
+    *("episodes", "evaluation_seed", "steps", "seconds", "notice", "track", "tuned"),
 )
 
 
@@ -39,6 +40,7 @@ def _json(results: Results) -> str:
         "runs": results.runs,
         "summary": list(map(asdict, results.rows)),
         "overall": list(map(asdict, results.overall)),
+        "unproven": list(map(asdict, results.unproven)),
         "failures": results.failures,
         "problems": results.problems,
     }
@@ -46,21 +48,21 @@ def _json(results: Results) -> str:
 
 
 def _runs_csv(results: Results) -> str:
-    records = [{key: run[key] for key in _RUN_COLUMNS} for run in results.runs]
-    return tables.csv_text(records, _RUN_ESTIMATES)
+    records = [{key: run.get(key) for key in _RUN_COLUMNS} for run in results.runs]
+    return formats.csv_text(records, _RUN_ESTIMATES)
 
 
 def _summary_csv(results: Results) -> str:
     records = [asdict(row) for row in results.rows]
     for record in records:
         del record["regret_by_period"]
-    return tables.csv_text(records, ("gap", "value", "versus_solver"))
+    return formats.csv_text(records, ("gap", "value", "versus_solver"))
 
 
 def _markdown(results: Results) -> str:
-    shown = tables.gap_tables(results.rows) + tables.variant_tables(results.rows)
-    parts = list(map(tables.markdown, shown + tables.overall_tables(results.overall)))
+    shown = tables.headline_tables(results.rows, results.unproven) + published_tables(results)
+    parts = list(map(formats.markdown, shown + tables.overall_tables(results.overall)))
     if results.failures:
         lines = [[title, error] for title, error in results.failures.items()]
-        parts.insert(0, tables.markdown(tables.Table("Failed jobs", ["job", "error"], lines, 2)))
+        parts.insert(0, formats.markdown(formats.Table("Failed jobs", ["job", "error"], lines, 2)))
     return "\n".join(parts)

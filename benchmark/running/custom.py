@@ -26,7 +26,7 @@ from subst_env.model.problem import Problem
 REFERENCE = re.compile(
     r"(?P<module>.+?\.py|[^\W\d][\w.]*):(?P<name>[^\W\d][\w.]*)(?P<settings>:.*)?"
 )
-_OPTIONS = ("policy", "env", "actions", "batched", "deterministic")
+_OPTIONS = ("policy", "env", "actions", "batched", "deterministic", "track")
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 from subst_env.benchmark.running.custom import REFERENCE, Trainer, given_trainer, named_trainer
 from subst_env.errors import InputError, one_of, whole_number
+from subst_env.families.suites import load_suite, suite_names
 from subst_env.io.loading import ProblemLike, load_problem, scenario_names
 from subst_env.model.problem import Problem
 from subst_env.solvers.policies.baselines import MAKERS, baseline_names
@@ -139,7 +140,9 @@ def _problems(sources: Any) -> list[Problem]:
         return [each for each in scenarios if each.n_products <= _MOST_DEFAULT_PRODUCTS]
     is_one = isinstance(sources, str | PurePath | dict) or not isinstance(sources, Iterable)
     named: dict[str, Problem] = {}
-    for problem in map(load_problem, [sources] if is_one else sources):
+    for problem in (
+        each for source in ([sources] if is_one else sources) for each in _suite(source)
+    ):
         if named.setdefault(problem.name, problem) != problem:
             raise InputError(
                 f"Two different problems are named {problem.name!r}. Rename one file, or name one "
@@ -148,6 +151,12 @@ def _problems(sources: Any) -> list[Problem]:
     if not named:
         raise InputError("There is no problem to run. Give a scenario's name or a file.")
     return list(named.values())
+
+
+def _suite(source: Any) -> tuple[Problem, ...]:
+    """Return a suite's problems, or the one problem that anything else stands for."""
+    is_suite = isinstance(source, str) and source in suite_names()
+    return load_suite(source) if is_suite else (load_problem(source),)
 
 
 def _variants(agents: Any) -> dict[str, tuple[str | Trainer, dict[str, Any]]]:

@@ -16,6 +16,7 @@ from subst_env.benchmark.running.jobs import (
     job_title,
     plan_jobs,
 )
+from subst_env.benchmark.running.plan import NO_TRACK
 from subst_env.benchmark.running.processes import Processes
 from subst_env.benchmark.running.store import Entry, Store
 from subst_env.benchmark.running.work import run_job, solve_problem
@@ -57,8 +58,8 @@ def run_benchmark(
     """Train and score whatever `out` lacks of problems x agents x seeds, and of the baselines.
 
     Args:
-        problems: Scenario names, paths or problems. The default is every scenario of up to three
-            products.
+        problems: Names of scenarios or suites, paths or problems. The default is every scenario
+            of up to three products.
         agents: Names, each with any changed settings: `["ppo", "ppo:actions=prices"]`. Your own
             is a function `train(problem, seed, steps)`, or its place: `"my_agents.py:train"`.
         seeds: Each agent is trained with the seeds 0 to `seeds - 1`.
@@ -144,6 +145,10 @@ def _ending(entry: Entry) -> str:
     if "error" in entry:
         return f"failed. {entry['error']}"
     run = entry["run"]
-    limit = "at most " if run["method"] == "bound" else ""
-    seconds = "" if run["seconds"] is None else f" after {run['seconds']:.0f} s of training"
-    return f"gap {limit}{run['gap']['mean']:z.4%}{seconds}"
+    limit, effort = "at most " if run["method"] == "bound" else "", ""
+    if run["seconds"] is not None:
+        steps = "" if run["steps"] is None else f"{run['steps']:,} steps and "
+        effort = f" after {steps}{run['seconds']:.0f} s of training ({run['track'] or NO_TRACK})"
+    if run["method"] == "reference":
+        return f"{run['versus_solver']['mean']:+z.4g} against the reference policy{effort}"
+    return f"gap {limit}{run['gap']['mean']:z.4%}{effort}"

@@ -14,7 +14,9 @@ from subst_env import agents, solvers
 from subst_env.agents.sources import blamed_on
 from subst_env.benchmark.report.policy_map import policy_map
 from subst_env.benchmark.running.custom import Trainer
-from subst_env.benchmark.running.jobs import OPTIMAL, Job, Scoring, Training
+from subst_env.benchmark.running.jobs import OPTIMAL, Job, Scoring, Training, agent_of
+from subst_env.benchmark.running.plan import TRACKS, is_tuned_on
+from subst_env.errors import one_of
 from subst_env.solvers.policies.baselines import MAKERS
 
 
@@ -48,6 +50,8 @@ def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | Non
     has_map = is_ours and problem.n_products == 2 and solution.exact and not problem.has_frictions
     drawn = policy_map(policy, solution, score) if has_map else None
     run = agents.run_record(problem, policy, score, name) | facts
+    is_named = training is not None and isinstance(training.agent, str)
+    run["tuned"] = is_named and is_tuned_on(agent_of(job.policy), problem.name, problem.fingerprint)
     run |= {"job_seconds": time.process_time() - started, "hardware": _hardware()}
     return {"run": run, "map": drawn}, _file_of(policy) if is_ours and run[
         "curve"
@@ -64,6 +68,8 @@ def _run_trainer(
         started = time.process_time()
         made = trainer.train(scoring.problem, job.seed or 0, training.steps, training.settings)
         seconds, policy, env = time.process_time() - started, made.pop("policy"), made.get("env")
+        track = made.pop("track", getattr(policy, "track", None))
+        track = track and one_of("track", track, TRACKS)
         if hasattr(env, "close"):
             undo.callback(env.close)  # type: ignore[union-attr]
         score = solvers.evaluate(
@@ -72,7 +78,7 @@ def _run_trainer(
     counts = (getattr(policy, name, None) for name in ("num_timesteps", "steps"))
     steps = next((count for count in counts if isinstance(count, int)), None)
     facts = {"seed": job.seed, "steps": steps, "seconds": seconds, "settings": training.settings}
-    return policy if env is None else None, score, facts
+    return policy if env is None else None, score, facts | {"track": track}
 
 
 def _baseline(job: Job, solution: solvers.Solution) -> solvers.Policy:

@@ -1,6 +1,7 @@
 """`subst-env benchmark`."""
 
 import re
+from dataclasses import astuple
 from pathlib import Path
 from typing import Annotated
 
@@ -16,7 +17,7 @@ def benchmark(
     problems: Annotated[
         list[str] | None,
         typer.Argument(
-            help="Scenario names or problem files. By default, each scenario of up to 3 products.",
+            help="Scenarios, suites or files. By default, each scenario of up to 3 products.",
             show_default=False,
         ),
     ] = None,
@@ -25,19 +26,23 @@ def benchmark(
         typer.Option(
             "--agents",
             "--agent",
-            help="Comma-separated, from pathwise, ppo, sac and td3, or your own "
+            help="Comma-separated names, such as pathwise, fvi or ppo, or your own "
             "file.py:function. Settings follow colons, as in ppo:actions=prices.",
             show_default="pathwise,ppo",
         ),
     ] = None,
-    seeds: Annotated[int, typer.Option(help="How many seeds to train each agent with.")] = 3,
+    seeds: Annotated[
+        int | None, typer.Option(help="How many seeds to train each agent with.", show_default="3")
+    ] = None,
     out: Annotated[
         Path, typer.Option(help="The folder for results. A rerun does only what it lacks.")
     ] = Path("runs/benchmark"),
     steps: Annotated[
         int | None, typer.Option(help="The training budget.", show_default="each agent's own")
     ] = None,
-    episodes: Annotated[int, typer.Option(help="How many episodes score a policy.")] = 2000,
+    episodes: Annotated[
+        int | None, typer.Option(help="How many episodes score a policy.", show_default="2000")
+    ] = None,
     evaluation_seed: Annotated[int, typer.Option(help="The seed of those episodes.")] = 0,
     tolerance: Annotated[
         float | None, typer.Option(help="The solver's error, as a fraction of the value.")
@@ -59,26 +64,36 @@ def benchmark(
     report_only: Annotated[
         bool, typer.Option("--report-only", help="Run nothing, and report on what is stored.")
     ] = False,
+    published: Annotated[
+        bool, typer.Option("--published", help="Run the whole benchmark that the manual reports.")
+    ] = False,
 ) -> None:
     """Train agents on several problems and seeds, score them against the optimum, and report."""
     from subst_env.benchmark import run_benchmark, write_report
     from subst_env.benchmark.report import tables
+    from subst_env.benchmark.report.published import published_tables
     from subst_env.benchmark.running.jobs import DEFAULT_AGENTS
+    from subst_env.benchmark.running.plan import PUBLISHED
 
     # Typer has no option whose value is optional, so Ray's address arrives among the problems.
     addresses = [word for word in problems or [] if ray and _ADDRESS.fullmatch(word)]
     if len(addresses) > 1:
         raise InputError(f"--ray takes one address, and there are {' and '.join(addresses)}.")
-    failed = {}
+    named = [word for word in problems or [] if word not in addresses]
+    if published and (named or agents or steps is not None or tolerance is not None):
+        raise InputError("--published chooses the problems, agents and budgets. Leave those out.")
+    chosen = named or None, DEFAULT_AGENTS if agents is None else agents, 3, 2000
+    parts = [astuple(part) for part in PUBLISHED] if published else [chosen]
+    failed: dict[str, str] = {}
     try:
-        if not report_only:
-            failed = run_benchmark(
-                [word for word in problems or [] if word not in addresses] or None,
-                DEFAULT_AGENTS if agents is None else agents,
-                seeds,
+        for own_problems, own_agents, own_seeds, own_episodes in () if report_only else parts:
+            failed |= run_benchmark(
+                own_problems,
+                own_agents,
+                own_seeds if seeds is None else seeds,
                 out=out,
                 steps=steps,
-                episodes=episodes,
+                episodes=own_episodes if episodes is None else episodes,
                 evaluation_seed=evaluation_seed,
                 tolerance=tolerance,
                 workers=workers,
@@ -90,9 +105,9 @@ def benchmark(
     except KeyboardInterrupt:
         notice(f"Stopped. Finished jobs are kept in {out}: run the same command to go on.")
         raise typer.Exit(130) from None
-    for table in tables.gap_tables(results.rows) + tables.variant_tables(results.rows):
+    for table in tables.headline_tables(results.rows, results.unproven) + published_tables(results):
         say(f"\n{table.caption}")
-        print_table(table.header, table.rows, range(table.left))
+        print_table(table.header, table.lines, range(table.left))
     say(f"\nThe report is {out / 'report.html'}")
     for title, error in failed.items():
         notice(f"Failed: {title}. {error}")

@@ -1,0 +1,82 @@
+"""Our own results, shipped as data, so that a report can show them without training anything.
+
+published.json holds the commit and the machine of the run, a digest of each problem, and the rows
+of its summary as lists of fields. `perf/publish.py` writes it from a benchmark's folder.
+"""
+
+import hashlib
+import json
+from dataclasses import asdict, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from subst_env.benchmark.report.formats import Table
+from subst_env.benchmark.report.results import Results
+from subst_env.benchmark.report.summary import Row, Unproven
+from subst_env.benchmark.report.tables import gap_tables, unproven_tables
+from subst_env.errors import InputError
+from subst_env.solvers.scoring.estimate import Estimate
+
+FORMAT = 1
+FILE = Path(__file__).with_name("published.json")
+
+
+def published_tables(results: Results) -> list[Table]:
+    """Return our agents' rows on those problems of a report where it has not trained them."""
+    data, trained = _data(), {(run["problem"], run["policy"]) for run in results.runs}
+    same = {
+        name for name, p in results.problems.items() if data["problems"].get(name) == _digest(p)
+    }
+
+    def shown(kind: Any, key: str) -> list[Any]:
+        rows = (_row(kind, data[f"{key}_fields"], line) for line in data[key] if line[0] in same)
+        return [row for row in rows if row.seeds and (row.problem, row.policy) not in trained]
+
+    mark = f"Published with subst-env (commit {data['commit']}), not trained here. "
+    tables = gap_tables(shown(Row, "rows")) + unproven_tables(shown(Unproven, "unproven"))
+    return [replace(table, caption=mark + table.caption) for table in tables]
+
+
+def published_text(results: Results) -> str:
+    """Return the contents of published.json for a benchmark that ran at one clean commit."""
+    commits = {run["versions"].get("commit", "dirty") for run in results.runs}
+    if results.failures or len(commits) > 1 or min(commits).endswith("dirty"):
+        raise InputError(
+            f"The runs are from {', '.join(sorted(commits))}, with {len(results.failures)} failed. "
+            "Publish a complete run of one commit, with no edits."
+        )
+    data = {
+        "format": FORMAT,
+        "commit": min(commits),
+        "hardware": sorted({run["hardware"] for run in results.runs}),
+        "problems": {name: _digest(problem) for name, problem in results.problems.items()},
+    }
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in data.items()]
+    rows = [replace(row, regret_by_period=None) for row in results.rows]
+    for key, own in (("rows", rows), ("unproven", results.unproven)):
+        records = [asdict(row) for row in own]  # type: ignore[attr-defined]
+        body = ",\n".join(json.dumps(_rounded(record), separators=(",", ":")) for record in records)
+        lines.append(f'"{key}_fields": {json.dumps(list(records[0]) if records else [])}')
+        lines.append(f'"{key}": [\n{body}\n]')
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+@cache
+def _data() -> dict[str, Any]:
+    return json.loads(FILE.read_text("utf-8"))
+
+
+def _row(kind: Any, fields: list[str], line: list[Any]) -> Any:
+    values = (Estimate(*value) if isinstance(value, list) else value for value in line)
+    return kind(**dict(zip(fields, values, strict=True)))
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return [_rounded(part) for part in value.values()]
+    return float(f"{value:.7g}") if isinstance(value, float) else value
+
+
+def _digest(problem: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(problem, sort_keys=True).encode()).hexdigest()[:16]
