@@ -207,12 +207,12 @@ class Stage:
 
     def _payoff(self, entropy: Floats, *parts: Floats) -> Payoff:
         """Return the payoff of revenues with a first axis: linear, quadratic, rows and limits."""
-        linear, quadratic, *limits = (np.array(part, order="C") for part in parts)
+        linear, quadratic, rows, limits = (np.array(part, order="C") for part in parts)
         own, weight = linear_terms(self.problem, self.period, self.leftover_value), self._weight
         terms, barrier = np.tile(own, (len(linear), 1, 1)), bool((weight * entropy).any())
         terms[..., at.SHARE] += weight * linear
         curved = weight * quadratic, weight * entropy
-        return Payoff(terms, *curved, barrier, True, *limits, units_of(self.problem))
+        return Payoff(terms, *curved, barrier, True, rows, limits, units_of(self.problem))
 
     def _maximise_smooth(self, lower: Floats, upper: Floats, precision: float) -> Optimum:
         """Maximise with one quadratic model of revenue after another, until none gains more."""

@@ -51,7 +51,7 @@ def _check_distribution(kind: type[Distribution]) -> None:
     shock = kind(np.array([1.0, 3.0]), np.array([2.0, 6.0]))
     draws, levels = shock.from_normal(scores), np.array([-1.1, 0.1, 1.3])[:, None] * shock.std
     beyond = draws - levels[:, None]
-    demands = {
+    demands: dict[str, tuple[Any, Any]] = {
         "from_normal must have a mean of zero": (weights @ draws, 0),
         "from_normal must be proportional to the width": (draws[:, 1], 3 * draws[:, 0]),
         "std must be that of from_normal": (np.sqrt(weights @ draws**2), shock.std),

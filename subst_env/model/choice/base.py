@@ -88,7 +88,7 @@ class Choice(ABC):
     @classmethod
     def read(cls, table: Section) -> Self:
         """Build the model from the `choice` table of a problem file, a field for each key."""
-        keys = fields(cls) if is_dataclass(cls) else ()
+        keys: Any = fields(cls) if is_dataclass(cls) else ()
         table.allow("model", *(key.name for key in keys))
         values = {}
         for key in keys:
@@ -98,7 +98,7 @@ class Choice(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the model's keys of the `choice` table."""
-        keys = fields(self) if is_dataclass(self) else ()
+        keys: Any = fields(self) if is_dataclass(self) else ()
         return {key.name: np.asarray(getattr(self, key.name)).tolist() for key in keys}
 
     @abstractmethod
