@@ -159,11 +159,14 @@ def _curves(
         steps, gaps = steps[shown], gaps[:, shown]
         axes.fill_between(steps, gaps.min(0), gaps.max(0), color=look["color"], alpha=0.2, lw=0)
         axes.plot(steps, np.median(gaps, 0), **_with(look, marker=".", markersize=4))
-    if not any(row.steps for row in rows):
+    has_curves = any(run["curve"] and run["steps"] for run in runs)
+    if not has_curves:
         axes.set_xlim(1, 10)
-    axes.set(xscale="log", yscale="log", xlabel="training steps")
+    axes.set(xscale="log", yscale="log", xlabel="training steps" if has_curves else "")
     axes.set_title("Gap at most" if rows[0].at_most else "Gap", loc="left", fontsize=10)
     _log_ticks(axes.xaxis, EngFormatter(sep=""))
+    if not has_curves:
+        axes.set_xticks([])
     _percent_ticks(axes.yaxis)
 
 

@@ -80,7 +80,10 @@ def named_trainer(module: str, name: str) -> Trainer:
     first = name.partition(".")[0]
     if first not in names and "import *" not in code and "__getattr__" not in names:
         defined = re.findall(r"^def (\w+)", code, re.M)
-        raise InputError(f"{module} has no {first!r}. {did_you_mean(first, defined or names)}")
+        advice = (
+            did_you_mean(first, defined) if defined else f"Define {first}(problem, seed) there."
+        )
+        raise InputError(f"{module} has no {first!r}. {advice}")
     if is_file or path.stem == module:
         return Trainer(label, _digest(code), partial(_from_file, path, source, name))
     return Trainer(label, _digest(code), partial(_from_module, folder, module, name))

@@ -31,6 +31,20 @@ def test_ray_gives_the_results_of_local_processes(tmp_path, finished):
     assert not ray.is_initialized()
 
 
+def test_ray_trains_a_user_s_functions_and_survives_one_that_dies(tmp_path):
+    def rule(problem, seed):
+        return lambda observation: [0.1] * 4
+
+    file = tmp_path / "mine.py"
+    file.write_text(
+        "import os\nsame = lambda *_: lambda seen: [0.1] * 4\ndie = lambda *_: os._exit(1)"
+    )
+    options = SMALL | {"agents": [rule, f"{file}:same", f"{file}:die"], "seeds": 1}
+    outcome = run_benchmark(awkward_problem(), out=tmp_path / "out", ray=True, **options)
+    assert (outcome.done, len(outcome.failed)) == (6, 1)
+    assert gaps(tmp_path / "out")["rule", 0] == gaps(tmp_path / "out")["mine.py:same", 0]
+
+
 def test_a_running_ray_survives_failures_and_serves_a_driver_in_another_folder(tmp_path, finished):
     from subst_env.benchmark.running.cluster import Cluster
 

@@ -102,7 +102,7 @@ def test_the_native_vector_meets_the_same_episodes_as_our_policies(mode, count, 
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
-@pytest.mark.parametrize("steps", [2, 4])
+@pytest.mark.parametrize("steps", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_workers_score_alike_and_go_on_where_they_were(mode, steps):
     def build():
         return normalised(stacked(make()))

@@ -28,6 +28,7 @@ def test_an_optimum_that_is_too_low_is_reported():
     assert result.regret.mean == pytest.approx(-7 * (PROBLEM.discount ** np.arange(4)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "deals", "hotelling", "locational-gamma"])
 def test_a_sound_solution_raises_no_alarm(name):
     sound = solved(name)
