@@ -12,39 +12,66 @@ from subst_env.solvers.lattice.grid.menu import menu_at
 from subst_env.solvers.lattice.period.expectation import Kernel
 from subst_env.solvers.lattice.period.orders import best_orders
 from subst_env.solvers.lattice.period.stage import Stage, layouts_of
+from subst_env.solvers.lattice.size import price_count
 from subst_env.solvers.lattice.tables import Place, Tables
 
 _MOST_SWEEPS = 24
+_MOST_BYTES = 200 << 20
+_Found = tuple[list[Ints], np.ndarray, np.ndarray]
+"""Each product's states, their orders in cells, and where the joint cost is worth paying."""
 
 
-def best_for_shares(tables: Tables, place: Place, period: int, shares: Floats) -> Floats:
-    """Return the relative value of states when their shares (n, J) are given."""
-    lattice, following = tables.lattice, tables.following(period)
-    problem, demand, sizes = lattice.problem, lattice.demand(period), [a.size for a in lattice.axes]
-    orders, ordering = np.zeros(place.above.shape), np.zeros(place.weights.shape, bool)
-    groups = _groups(shares, lattice.free_prices)
-    for group in range(groups.max() + 1):
-        rows = np.flatnonzero(groups == group)
-        corners, own = place.corners[:, rows], shares[rows]
-        chosen = own[abs(own - own.mean(0)).sum(1).argmin()][None]
-        only = [
-            np.unique(np.searchsorted(axis.first, states, "right") - 1)
-            for axis, states in zip(lattice.axes, corners, strict=True)
-        ]
-        kernel = Kernel(demand, chosen, sizes)
+class Repricer:
+    """Values states at given shares. It remembers the sweeps of a ladder, if they are small."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.tables, lattice = tables, tables.lattice
+        small = price_count(lattice) * tables.orders.nbytes <= _MOST_BYTES
+        self._known: dict[tuple[int, bytes], _Found] | None = None
+        if small and not lattice.free_prices:
+            self._known = {}
+
+    def values(self, place: Place, period: int, shares: Floats) -> Floats:
+        """Return the relative value of states when their shares (n, J) are given."""
+        tables, lattice, problem = self.tables, self.tables.lattice, self.tables.lattice.problem
+        orders, ordering = np.zeros(place.above.shape), np.zeros(place.weights.shape, bool)
+        groups = _groups(shares, lattice.free_prices)
+        for group in range(groups.max() + 1):
+            rows = np.flatnonzero(groups == group)
+            corners, own = place.corners[:, rows], shares[rows]
+            chosen = own[abs(own - own.mean(0)).sum(1).argmin()]
+            states, cells, placed = self._orders(period, chosen, corners)
+            index = tuple(np.searchsorted(a, b) for a, b in zip(states, corners, strict=True))
+            found = cells[index].astype(np.float64)
+            if not problem.whole_units:
+                more = ((own - chosen) * lattice.demand(period).mean / lattice.steps)[:, None]
+                free = (found > 0) & (found < problem.capacity[period] / lattice.steps * (1 - 1e-6))
+                found = np.maximum(found + more * free, 0)
+            orders[rows], ordering[rows] = found, placed[index]
+        at_corners = np.broadcast_to(shares[:, None], orders.shape)
+        order, _ = tables.blend(place, period, orders, at_corners, ordering)
+        return tables.worth(place, period, order, shares)
+
+    def _orders(self, period: int, shares: Floats, wanted: Ints) -> _Found:
+        """Return the best orders at one set of shares, for at least the wanted states (J, ...)."""
+        lattice, key, only = self.tables.lattice, (period, shares.round(12).tobytes()), None
+        if self._known is None:
+            own = zip(lattice.axes, wanted, strict=True)
+            only = [np.unique(np.searchsorted(a.first, states, "right") - 1) for a, states in own]
+        elif key in self._known:
+            return self._known[key]
+        menu = menu_at(lattice.problem, period, shares[None])
+        kernel = Kernel(lattice.demand(period), menu.shares, [axis.size for axis in lattice.axes])
         layouts = layouts_of(lattice, kernel, only)
-        stage = Stage(lattice, period, menu_at(problem, period, chosen), kernel, layouts)
-        best = best_orders(lattice, period, layouts, stage.table(following)[0])
-        index = tuple(np.searchsorted(a.states, b) for a, b in zip(layouts, corners, strict=True))
-        found = np.moveaxis(best.cells[(slice(None), *index)], 0, -1)
-        if not problem.whole_units:
-            more = ((own - chosen) * demand.mean / lattice.steps)[:, None]
-            free = (found > 0) & (found < problem.capacity[period] / lattice.steps - 1e-6)
-            found = np.maximum(found + more * free, 0)
-        orders[rows], ordering[rows] = found, best.late[index]
-    at_corners = np.broadcast_to(shares[:, None], orders.shape)
-    order, _ = tables.blend(place, period, orders, at_corners, ordering)
-    return tables.worth(place, period, order, shares)
+        table, _ = Stage(lattice, period, menu, kernel, layouts).table(
+            self.tables.following(period)
+        )
+        best = best_orders(lattice, period, layouts, table)
+        cells = np.moveaxis(best.cells, 0, -1).astype(np.float32)
+        found = [layout.states for layout in layouts], cells, best.late
+        if self._known is not None:
+            self._known[key] = found
+        return found
 
 
 def _groups(shares: Floats, free: bool) -> Ints:

@@ -92,18 +92,33 @@ class _Search:
         self.reach, self.ranges = reach, first_ranges(problem, reach)
         if not size.fits(least := self._least(problem)):
             raise size.refusal(least, self._least)
-        level = 0 if self.exact else _USUAL_LEVEL
-        budget = _ROOMY / (100 if self.exact and problem.infinite else 1)
-        asked = replace(self.ranges, most=np.maximum(self.ranges.most, reach))
-        if size.fits(lattice_of(problem, asked, level), _CAREFUL / 2):
-            self.ranges = asked
-        budget = max(budget, 1.3 * size.work(lattice_of(problem, self.ranges, level)))
+        self._make_room()
+
+    def _make_room(self) -> None:
+        """Widen the ranges, as far as that is cheap, for the states that other policies reach."""
+        problem, level = self.problem, 0 if self.exact else _USUAL_LEVEL
+        cheap = _ROOMY / (100 if self.exact and problem.infinite else 1)
+
+        def adopt(ranges: Ranges, work: float) -> bool:
+            if fits := size.fits(lattice_of(problem, ranges, level), work):
+                self.ranges = ranges
+            return fits
+
+        least = self.ranges
+        adopt(replace(least, most=np.maximum(least.most, self.reach)), _CAREFUL / 2)
+        cheap = min(max(cheap, 1.3 * size.work(lattice_of(problem, self.ranges, level))), _CAREFUL)
+        least, offered = self.ranges, scales_of(problem).most_position.max(0)
+        # No action of the environment orders up to more than this.
+        offered = np.where(np.isfinite(offered), offered + problem.whole_units, 0)
+        top, most = np.maximum(least.top, offered), np.maximum(least.most, offered)
+        adopt(replace(least, top=top, most=most), 3 * cheap)
         for periods in (16, 10, 6, 4, 3, 2, 1, 0.5, 0.25)[0 if problem.whole_units else 3 :]:
-            if size.fits(
-                lattice_of(problem, roomy := self.ranges.roomier(problem, periods), level),
-                min(budget, _CAREFUL),
-            ):
-                self.ranges = roomy
+            roomy = least.roomier(problem, periods)
+            top, most = (
+                np.maximum(roomy.top, self.ranges.top),
+                np.maximum(roomy.most, self.ranges.most),
+            )
+            if adopt(replace(roomy, top=top, most=most), cheap):
                 break
 
     def _least(self, problem: Problem) -> Lattice:

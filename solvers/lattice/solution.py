@@ -14,7 +14,7 @@ from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
 from subst_env.solvers.lattice.grid.axis import Axis
 from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.pricing import best_for_shares
+from subst_env.solvers.lattice.pricing import Repricer
 from subst_env.solvers.lattice.ranges import exact_steps
 from subst_env.solvers.lattice.tables import Place, Tables
 from subst_env.solvers.scoring.estimate import money
@@ -51,6 +51,7 @@ class LatticeSolution(Solution):
         floors = [axis.floor for axis in self.lattice.axes]
         self._tops = (self.lattice.tops + floors) * self.lattice.steps
         self.top = self._tops[0]
+        self._repricer = Repricer(tables)
         self._on_nodes_only = exact_steps(self.problem) is not None
 
     @property
@@ -157,7 +158,7 @@ class LatticeSolution(Solution):
             place[other], period, decision.order[other], decision.shares[other]
         )
         if repriced.any():
-            own = best_for_shares(tables, place[repriced], period, decision.shares[repriced])
+            own = self._repricer.values(place[repriced], period, decision.shares[repriced])
             priced[repriced] = np.maximum(own, taken[repriced])
         return split_regret(best, priced, taken, self.error_anywhere)
 

@@ -67,7 +67,7 @@ class Menu:
     def best(self, values: Floats, tie: float, smooth: bool) -> tuple[Floats, Floats]:
         """Maximise values (K, n) over the menu. Return the maxima and their shares (n, J)."""
         peak = values.max(0)
-        entry = (values >= peak - tie).argmax(0)
+        entry = first_within(values, peak, tie)
         if self.neighbours is None or not smooth:
             return peak, self.shares[entry]
         each, size = np.arange(len(peak)), self.shares.shape[1]
@@ -95,6 +95,14 @@ class Menu:
         gain = (step * (slope - np.einsum("ijn,jn->in", bend, step) / 2)).sum(0)
         place = self.chart.of(self.shares)[entry] + step.T * self.spacing
         return peak + gain, self.chart.shares(np.sinh(place) ** 2)
+
+
+def first_within(values: Floats, peak: Floats, tie: float) -> Ints:
+    """Return the first index along axis 0 at which values tie with their peak."""
+    # This is several times quicker than argmax, which transposes.
+    countdown = np.arange(len(values), 0, -1, np.min_scalar_type(len(values)))
+    ties = (values >= peak - tie) * countdown.reshape(-1, *[1] * peak.ndim)
+    return len(values) - ties.max(0).astype(np.int64)
 
 
 def has_free_prices(problem: Problem) -> bool:

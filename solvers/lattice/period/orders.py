@@ -13,6 +13,7 @@ import numpy as np
 from subst_env.arrays import Floats, Ints
 from subst_env.solvers.lattice.grid.axis import Layout
 from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.grid.menu import first_within
 from subst_env.solvers.lattice.period.expectation import BATCH
 from subst_env.solvers.lattice.period.stage import tie_of
 
@@ -152,7 +153,7 @@ def _best_whole(table: Floats, layout: Layout, most: int, tie: float) -> Ints:
     each = max(BATCH // (most * table.shape[1]), 1)
     for k in range(0, len(order), each):
         values = table.take(layout.after[1 : most + 1, k : k + each], 0)
-        order[k : k + each] = (values >= values.max(0) - tie).argmax(0) + 1
+        order[k : k + each] = first_within(values, values.max(0), tie) + 1
     return order
 
 
