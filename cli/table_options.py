@@ -18,7 +18,9 @@ Encoding = Annotated[
 ]
 Sheet = Annotated[
     str | None,
-    typer.Option(help="The sheet, if several have a table.", rich_help_panel=READING),
+    typer.Option(
+        help="The sheet, if several have a table or it is hidden.", rich_help_panel=READING
+    ),
 ]
 
 

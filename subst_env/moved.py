@@ -49,9 +49,11 @@ NAMES = {
     "envs.simulator.Simulator": "envs.batch.Batch",
     "envs.trace.Trace": "envs.display.history.History",
     "benchmark.report.write_report": "benchmark.report.writing.write_report",
+    "fitting.advice.advice_format": "fitting.advice.result.advice_format",
+    "fitting.advice.remaining": "fitting.advice.periods.remaining",
     "fitting.estimation.fit": "fitting.pipeline.fit",
     "fitting.result.HeldOut": "fitting.estimation.findings.HeldOut",
-    "fitting.tables.Table": "fitting.reading.tables.Sheet",
+    "fitting.tables.Table": "fitting.reading.cells.Sheet",
 }
 _ROOT = "subst_env."
 

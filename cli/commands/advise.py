@@ -29,7 +29,7 @@ def advise(
     out: Annotated[Path | None, typer.Option(help="Also write a .csv or .json file.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
     tolerance: Annotated[
-        float | None, typer.Option(help="The solver's error, as a fraction of the value.")
+        float | None, typer.Option(help="The exact solver's error, as a fraction of the value.")
     ] = None,
     episodes: Annotated[
         int | None, typer.Option(help="Episodes that measure the gain. Default: up to 2,000.")
@@ -41,7 +41,7 @@ def advise(
 ) -> None:
     """Say what to order and what to charge, given today's stock."""
     from subst_env import fitting
-    from subst_env.fitting.advice import advice_format
+    from subst_env.fitting.advice.result import advice_format
 
     if as_json and as_csv:
         raise InputError("Give either --json or --csv. --out writes the other to a file.")

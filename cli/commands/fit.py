@@ -15,6 +15,14 @@ def _column(role: str) -> Any:
     return typer.Option(help=f"The header of the {role}.", metavar="NAME", rich_help_panel=READING)
 
 
+def _reading(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=READING)
+
+
+def _control(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="What else moves demand")
+
+
 def _setting(text: str, metavar: str = "X[,X...]") -> Any:
     panel = "What sales cannot show (one number, or one for each product)"
     return typer.Option(help=text, metavar=metavar, rich_help_panel=panel)
@@ -22,7 +30,7 @@ def _setting(text: str, metavar: str = "X[,X...]") -> Any:
 
 def fit(
     sales: Annotated[
-        Path, typer.Argument(help="A CSV, TSV or xlsx file with a row per period and product.")
+        Path, typer.Argument(help="A CSV, TSV or xlsx file of sales: by period, or by order line.")
     ],
     out: Annotated[Path | None, typer.Option(help="The problem file to write.")] = None,
     plot: Annotated[
@@ -42,11 +50,28 @@ def fit(
     ] = None,
     model: Annotated[str, typer.Option(help="logit or linear shares.")] = "logit",
     estimator: Annotated[
-        str, typer.Option(help="For logit: least-squares on the log odds, or mean demand (mean).")
-    ] = "least-squares",
+        str, typer.Option(help="For logit: poisson, or without controls least-squares or mean.")
+    ] = "poisson",
     correlation: Annotated[
         str, typer.Option(help="auto (the simplest that the data support), none or full.")
     ] = "auto",
+    store: Annotated[
+        str | None,
+        _control("The stores to plan for. Default: all that are open at the end.", "NAME[,...]"),
+    ] = None,
+    store_column: Annotated[
+        str | None, _control("The header of the store, region or channel, or none.", "NAME")
+    ] = None,
+    control: Annotated[
+        list[str] | None,
+        _control("A further column; repeatable. none stops the search for promotions.", "NAME"),
+    ] = None,
+    calendar: Annotated[
+        str, _control("auto, none, or some of trend,season,weekday.", "PARTS")
+    ] = "auto",
+    stock_column: Annotated[
+        str | None, _control("The header of the stock or in-stock flag, or none.", "NAME")
+    ] = None,
     horizon: Annotated[int | None, _setting("Periods to plan for. Assumed: 12.", "N")] = None,
     discount: Annotated[float | None, _setting("Per period. Assumed: 0.99.", "X")] = None,
     cost: Annotated[
@@ -58,11 +83,19 @@ def fit(
     min_price: Annotated[str | None, _setting("Default: the lowest price seen.")] = None,
     max_price: Annotated[str | None, _setting("Default: the highest price seen.")] = None,
     period_column: Annotated[str | None, _column("period")] = None,
-    product_column: Annotated[str | None, _column("product")] = None,
+    product_column: Annotated[str | None, _column("product, or none")] = None,
     price_column: Annotated[str | None, _column("price")] = None,
-    units_column: Annotated[str | None, _column("units sold")] = None,
+    units_column: Annotated[str | None, _column("units sold, or none if each row is one")] = None,
     cost_column: Annotated[str | None, _column("unit cost")] = None,
     customers_column: Annotated[str | None, _column("number of customers")] = None,
+    revenue_column: Annotated[str | None, _column("takings, in place of a price")] = None,
+    year_column: Annotated[str | None, _column("year, if periods restart")] = None,
+    every: Annotated[
+        str | None, _reading("Add dated rows up by day, week or month.", "PERIOD")
+    ] = None,
+    absent: Annotated[
+        str, _reading("What a missing row means: auto, zero sales, or off-sale.", "RULE")
+    ] = "auto",
     date_order: Annotated[
         str | None,
         typer.Option(help="dmy, mdy or ymd, if the dates do not show it.", rich_help_panel=READING),
@@ -97,11 +130,16 @@ def fit(
         "units": units_column,
         "cost": cost_column,
         "customers": customers_column,
+        "revenue": revenue_column,
+        "store": store_column,
+        "stock": stock_column,
+        "year": year_column,
     }
     result = fitting.fit(
         sales,
         model=model,
         estimator=estimator,
+        calendar=calendar,
         correlation=correlation,
         horizon=horizon,
         discount=discount,
@@ -113,6 +151,10 @@ def fit(
         max_price=numbers("--max-price", max_price),
         products=products,
         market_size=market_size,
+        store=store,
+        every=every,
+        controls=control or (),
+        absent=absent,
         columns={role: header for role, header in columns.items() if header is not None},
         decimal=decimal,
         date_order=date_order,

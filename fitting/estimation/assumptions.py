@@ -1,6 +1,5 @@
-"""What sales cannot show: costs, the horizon and the discount, from options or by assumption."""
+"""The keys of the problem file: those fitted, and those from options or by assumption."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.fitting.sales import Sales
+from subst_env.fitting.estimation.findings import Demand, Setting
+from subst_env.fitting.record import Record
 from subst_env.model.decision import checked_rows
+from subst_env.model.distributions import Distribution
 
 HORIZON = 12
 DISCOUNT = 0.99
@@ -17,18 +18,6 @@ COST_OF_PRICE = 0.7
 HOLDING_OF_COST = 0.02
 BACKLOG_OF_COST = 0.5
 START_PERIODS = 6
-
-
-@dataclass(frozen=True)
-class Setting:
-    """One key of the problem file, and where its value came from."""
-
-    value: Any
-    origin: str
-    assumed: bool = False
-
-    def __str__(self) -> str:
-        return f"ASSUMPTION: {self.origin}" if self.assumed else self.origin
 
 
 def rounded(values: ArrayLike, digits: int = 6) -> Any:
@@ -50,26 +39,92 @@ def nested(values: dict[str, Any]) -> dict[str, Any]:
     return top
 
 
-def settings_for(sales: Sales, given: dict[str, Any]) -> dict[str, Setting]:
+def settings_for(demand: Demand, given: dict[str, Any]) -> dict[str, Setting]:
     """Return settings by dotted key. `given` has the options by name, with None for not given."""
+    return _fitted(demand) | _assumed(demand, given) | _recorded(demand)
+
+
+def _fitted(demand: Demand) -> dict[str, Setting]:
+    sales, noise, market = demand.sales, demand.noise, demand.usual_market
+    origin = "average customers a period" if "customers" in sales.columns else "from --market-size"
+    if demand.lift != 1:
+        origin = (
+            f"{origin} ({market / demand.lift:,.7g}) times {demand.lift:.4f}, which lifts a fit of "
+            "logarithms from typical to average sales"
+        )
+    if demand.market is not None:
+        origin += ", times the calendar of each period after the sales"
+
+    def scaled(values: ArrayLike, digits: int = 6, follows: bool = True) -> Any:
+        """Return a size, for each period if it follows a market that varies."""
+        if demand.market is None or not follows:
+            return rounded(values, digits)
+        return {"by_period": rounded(np.multiply.outer(demand.market / market, values), digits)}
+
+    def shock(table: str, law: Distribution, meaning: str, follows: bool) -> dict[str, Setting]:
+        width = Setting(scaled(law.width, 4, follows), f"fitted: {meaning}")
+        return {f"{table}.distribution": Setting(law.name, ""), f"{table}.{law.width_key}": width}
+
+    settings = {
+        "description": Setting(f"Fitted to {len(sales.periods):,} periods of sales.", ""),
+        "products": Setting([sales.products[j] for j in demand.kept], ""),
+        "choice.model": Setting(demand.model, ""),
+    }
+    for name, coefficient in demand.coefficients.items():
+        errors = rounded(coefficient.standard_error, 2)
+        origin_of = "fitted" if name == "slopes" else f"fitted; standard error {errors}"
+        settings[f"choice.{name}"] = Setting(rounded(coefficient.value, 8), origin_of)
+    settings["demand.market_size"] = Setting(scaled(market), origin)
+    if noise.volume is not None:
+        settings |= shock("demand.volume", noise.volume, "the common part, as a fraction", False)
+    if noise.own is None:
+        return settings
+    form, unit = ("proportional", "customers") if noise.proportional else ("additive", "units")
+    settings["demand.noise.form"] = Setting(form, "")
+    settings |= shock(
+        "demand.noise", noise.own, f"the spread of the residuals, in {unit}", noise.proportional
+    )
+    if noise.own.skewed:
+        settings["demand.noise.max_drop"] = Setting(
+            scaled(noise.own.max_drop, 6, noise.proportional),
+            "how far below its mean the noise can fall",
+        )
+    structure, matrix = noise.correlation.structure, noise.correlation.matrix
+    if structure != "none":
+        value = matrix[0, 1] if structure == "one number" else matrix
+        settings["demand.noise.correlation"] = Setting(rounded(value), f"fitted as {structure}")
+    return settings
+
+
+def _recorded(demand: Demand) -> dict[str, Setting]:
+    """Return the [fit] table, from which `advise` takes its dates and its ranges of prices."""
+    panel, slope = demand.sales.panel(), list(demand.coefficients.values())[1].standard_error
+    own = np.diag(slope) if np.ndim(slope) else np.full(len(demand.kept), slope)
+    arrays = rounded(demand.prices), rounded(own, 3), rounded(demand.level_error, 3)
+    table = Record(panel.clock.from_step(panel.next_step), *map(np.array, arrays)).to_dict()
+    return {f"fit.{key}": Setting(value, Record.MEANINGS[key]) for key, value in table.items()}
+
+
+def _assumed(demand: Demand, given: dict[str, Any]) -> dict[str, Setting]:
+    sales, kept = demand.sales, demand.kept
 
     def setting(option: str, default: Any, origin: str, assumed: bool = True) -> Setting:
         if given[option] is None:
             return Setting(default, f"{origin}; set with --{option}", assumed)
         if np.ndim(default) == 0:
             return Setting(given[option], f"from --{option}")
-        return Setting(_per_product(option, given[option], sales).tolist(), f"from --{option}")
+        return Setting(_per_product(option, given[option], demand).tolist(), f"from --{option}")
 
-    unknown = np.isnan(sales.costs)
+    unknown = np.isnan(sales.costs[kept])
     origin = "the median cost in the sales"
     if unknown.any():
         guess = f"{COST_OF_PRICE:.0%} of the average price"
         origin = guess if unknown.all() else f"{guess} for products with no cost in the sales"
-    costs = np.where(unknown, COST_OF_PRICE * np.nanmean(sales.prices, axis=0), sales.costs)
+    costs = np.where(unknown, COST_OF_PRICE * demand.prices, sales.costs[kept])
     purchase = setting("cost", rounded(costs), origin, bool(unknown.any()))
     cost = np.array(purchase.value)
-    low, high = np.nanmin(sales.prices, axis=0), np.nanmax(sales.prices, axis=0)
-    most = rounded(START_PERIODS * np.nanmean(sales.units, axis=0), 2)
+    low, high = demand.low, demand.high
+    most = rounded(START_PERIODS * np.nanmean(sales.units[:, kept], axis=0), 2)
     return {
         "horizon": setting("horizon", HORIZON, "periods to plan for"),
         "discount": setting("discount", DISCOUNT, "per period"),
@@ -90,9 +145,11 @@ def settings_for(sales: Sales, given: dict[str, Any]) -> dict[str, Setting]:
     }
 
 
-def _per_product(option: str, values: ArrayLike, sales: Sales) -> Floats:
-    size = len(sales.products)
-    meaning = f"one number, or one for each of {', '.join(sales.products[:10])}"
+def _per_product(option: str, values: ArrayLike, demand: Demand) -> Floats:
+    products, size = [demand.sales.products[j] for j in demand.kept], len(demand.kept)
+    if np.shape(values) == (len(demand.sales.products),):  # Some may have been discontinued.
+        values = np.asarray(values)[demand.kept]
+    meaning = f"one number, or one for each of {', '.join(products[:10])}"
     if np.size(values) not in (1, size) or np.ndim(values) > 1:
         raise InputError(
             f"--{option} has {np.size(values)} numbers. Give {meaning}, with a decimal point."

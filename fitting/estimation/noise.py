@@ -19,6 +19,8 @@ NEGATIVE_CHANCE = 1e-3
 _LEVELS = (np.arange(40) + 0.5) / 40
 _DROPS = np.linspace(1, 0.3, 15)
 _LEAST_COMMON_PART = 0.05
+_MANY_PRODUCTS = 200
+"""Above this, fewer drops are tried."""
 _MOST_STD = 10
 _NEGLIGIBLE = 1e-6
 
@@ -112,6 +114,7 @@ def _shape(
 
     `hidden` is the standard deviation of a volume shock that the residuals still contain.
     """
+    drops = drops[:: 3 if residuals.shape[1] > _MANY_PRODUCTS else 1]
     total = np.nanstd(residuals, axis=0)
     std = np.sqrt((total**2 - hidden**2).clip(min=0)).clip(max=0.99 * _MOST_STD)
     target = np.nanquantile(residuals - np.nanmean(residuals, axis=0), _LEVELS, axis=0)

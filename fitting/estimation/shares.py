@@ -16,12 +16,12 @@ from scipy import special
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.fitting.estimation.uncertainty import Coefficient, standard_error
-from subst_env.fitting.sales import Sales
+from subst_env.fitting.sales.panel import Panel, Sales
 
 MIN_PERIODS = 8
 MAX_LINEAR_PRODUCTS = 50
 _LEAST_LIFT = 0.01
-_RISING = (
+RISING = (
     "Prices may have been raised when demand was high, or the price and units columns may be "
     "the wrong ones. No price is optimal for such demand."
 )
@@ -45,20 +45,27 @@ class ShareModel:
         return level - prices @ slope.T
 
 
-def check_identified(sales: Sales) -> None:
-    """Refuse sales that cannot show how demand answers to price."""
-    for name, prices, units in zip(sales.products, sales.prices.T, sales.units.T, strict=True):
-        leave_out = "leave the product out with --products" if len(sales.products) > 1 else ""
-        remedy = " or ".join(filter(None, ["Add periods", leave_out]))
-        if (count := int((units > 0).sum())) < MIN_PERIODS:
+def check_identified(panel: Panel, products: tuple[str, ...]) -> None:
+    """Refuse sales that cannot show how the demand for the problem's products answers to price."""
+    seen = panel.seen
+    low = np.where(seen, panel.prices, np.inf).min(1, initial=np.inf)
+    high = np.where(seen, panel.prices, 0).max(1, initial=0)
+    periods = (panel.units > 0).any(0).sum(0)
+    leave_out = "leave the product out with --products" if len(products) > 1 else ""
+    remedy = " or ".join(filter(None, ["Add periods", leave_out]))
+    never_sold = periods == 0 if len(periods) == 1 or not panel.selling.any() else False
+    for j in np.flatnonzero(panel.selling.any(0) | never_sold):
+        if periods[j] < MIN_PERIODS:
             raise InputError(
-                f"{name!r} has sales in {count} periods, and a fit needs {MIN_PERIODS}. {remedy}."
+                f"{products[j]!r} has sales in {periods[j]} periods, and a fit needs "
+                f"{MIN_PERIODS}. {remedy}."
             )
-        if np.nanmax(prices) - np.nanmin(prices) <= 1e-9 * np.nanmax(prices):
+        if (high[:, j] - low[:, j] <= 1e-9 * high[:, j]).all():
             remedy = remedy.replace("Add periods", "Add periods with other prices,")
+            always = "within a store" if len(low) > 1 else f"(it is always {high[0, j]:g})"
             raise InputError(
-                f"The price of {name!r} never varies (it is always {np.nanmax(prices):g}), so the "
-                f"sales cannot show how its demand answers to price. {remedy.rstrip(',')}."
+                f"The price of {products[j]!r} never varies {always}, so the sales cannot show "
+                f"how its demand answers to price. {remedy.rstrip(',')}."
             )
 
 
@@ -138,7 +145,7 @@ def fit_linear(sales: Sales) -> ShareModel:
     for j in np.flatnonzero(np.diag(slopes) <= 0)[:1]:
         raise InputError(
             f"Demand for {sales.products[j]!r} rises with its price (own slope {slopes[j, j]:.3g}, "
-            f"standard error {errors[j, j]:.2g}). {_RISING} Leave it out with --products."
+            f"standard error {errors[j, j]:.2g}). {RISING} Leave it out with --products."
         )
     on_intercept = residual * (1 / periods - usual @ weights)[:, None]
     slopes, notes = _concave(slopes)
@@ -180,7 +187,7 @@ def _logit_coefficients(
     if not sensitivity > 0:
         raise InputError(
             f"Demand rises with price, or does not fall: the price sensitivity is "
-            f"{sensitivity:.3g} (standard error {error:.2g}). {_RISING}"
+            f"{sensitivity:.3g} (standard error {error:.2g}). {RISING}"
         )
     return {
         "quality": Coefficient(quality, standard_error(on_quality, 2)),
@@ -189,17 +196,21 @@ def _logit_coefficients(
 
 
 def _rising_products(sales: Sales, prices: Floats, odds: Floats) -> tuple[str, ...]:
-    """Refuse a product whose own demand clearly rises with price; note those unlike the rest."""
     variation = (prices**2).sum(0)
     own = -(prices * odds).sum(0) / variation
     error = standard_error(prices * (odds + own * prices) / variation, 2)
+    return unlike_products(sales, own, error, variation)
+
+
+def unlike_products(sales: Sales, own: Floats, error: Floats, variation: Floats) -> tuple[str, ...]:
+    """Refuse a product whose own demand clearly rises with price; note those unlike the rest."""
     # The bar rises with the number of products, and with how few periods each has.
     chance = 0.001 / len(own)
     bar = -special.stdtrit(np.maximum((~np.isnan(sales.prices)).sum(0) / 4, 2), chance) * error
     for j in np.flatnonzero(own < -bar)[:1]:
         raise InputError(
             f"Demand for {sales.products[j]!r} rises with its price (price sensitivity "
-            f"{own[j]:.3g}, standard error {error[j]:.2g}). {_RISING} Leave it out with --products."
+            f"{own[j]:.3g}, standard error {error[j]:.2g}). {RISING} Leave it out with --products."
         )
     pooled = np.average(own, weights=variation)
     unlike = np.flatnonzero(np.abs(own - pooled) > np.maximum(bar, pooled / 4))

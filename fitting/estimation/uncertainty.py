@@ -15,19 +15,24 @@ class Coefficient:
     standard_error: Floats
 
 
-def standard_error(influence: Floats, fitted: float = 1) -> Floats:
+def standard_error(influence: Floats, fitted: float = 1, cautious: bool = False) -> Floats:
     """Return the standard error of estimates whose error is the sum of `influence` over periods.
 
     Each period's term already sums over its products, and Newey and West's weights add the
     covariance of nearby periods (Driscoll and Kraay, 1998). `fitted` is the number of
-    coefficients for each product.
+    coefficients for each product. With `cautious`, that covariance, which is noisy in a short
+    series, never lowers the error.
     """
     periods = len(influence)
     lags = int(4 * (periods / 100) ** (2 / 9))
-    variance = (influence**2).sum(0)
-    for lag in range(1, lags + 1):
-        variance += 2 * (1 - lag / (lags + 1)) * (influence[lag:] * influence[:-lag]).sum(0)
-    return np.sqrt(variance.clip(min=0) * periods / max(periods - fitted - lags, 1))
+    # Newey and West's sum is that of the squares of every window's total.
+    totals = np.cumsum(influence, axis=0)
+    ends = np.concatenate([totals, *[totals[-1:]] * lags])
+    ends[lags + 1 :] -= totals[: periods - 1]
+    variance = np.einsum("t...,t...->...", ends, ends) / (lags + 1)
+    if cautious:
+        variance = np.maximum(variance, np.einsum("t...,t...->...", influence, influence))
+    return np.sqrt(variance * periods / max(periods - fitted - lags, 1))
 
 
 def mean_of(values: Floats) -> Coefficient:

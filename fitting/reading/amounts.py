@@ -5,21 +5,28 @@ then by those in the other columns, and is never guessed.
 """
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.fitting.reading.tables import Column, tidy
+from subst_env.fitting.reading.cells import Column, is_blank, tidy
 from subst_env.io.fields import LARGEST
 from subst_env.io.numerals import AMBIGUOUS, CURRENCY, Numeral, parse_numeral
 
 DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
-_PLAIN = re.compile(r"[-0-9.\n]*")
+_LETTERS = re.compile(
+    r"([-(]?) ?([^\W\d_]{1,4})\.? ?(-?\d[\d.,' ]*\)?)|(\(?-?\d[\d.,' ]*)([^\W\d_]{1,4})\.?(\)?)"
+)
+_NOT_CURRENCIES = {"k", "m", "mn", "mio", "b", "bn", "c", "ct", "cts", "cent", "p", "e", "x"}
+"""Letters that change the amount."""
+_PLAIN = {mark: re.compile(rf"[-0-9{mark}\n]*") for mark in ".,"}
 
 
 def read_amounts(
@@ -41,7 +48,44 @@ def read_amounts(
 
 def has_currency(column: Column) -> bool:
     """Tell whether a column's first cells are written as money."""
-    return any(isinstance(c, str) and CURRENCY.search(c.lower()) for c in column.cells[:100])
+    texts = [tidy(cell).lower() for cell in column.cells[:100] if isinstance(cell, str)]
+    lettered = filter(None, map(_LETTERS.fullmatch, texts))
+    return any(map(CURRENCY.search, texts)) or any(match[2] for match in lettered)
+
+
+def without_letters(column: Column) -> Column:
+    """Return a column of money without the letters of its currency: R8,50, Rp 850 or 8,50 lei.
+
+    Any letters count as a currency if most of the cells have them, unless they change the amount.
+    """
+    head = [tidy(cell).lower() for cell in column.cells[:200] if not is_blank(cell)]
+    found = Counter(m[2] or m[5] for m in map(_LETTERS.fullmatch, head) if m)
+    letters, count = found.most_common(1)[0] if found else ("", 0)
+    scales = letters in _NOT_CURRENCIES and any(
+        text.rstrip(".)").endswith(letters) for text in head
+    )
+    if 2 * count <= len(head) or scales or CURRENCY.fullmatch(letters):
+        return column
+
+    def bare(cell: object) -> object:
+        match = _LETTERS.fullmatch(tidy(cell).lower())
+        if not match:
+            return cell
+        if letters != (match[2] or match[5]):
+            place = column.cells.index(cell)
+            column.refuse(place, f"is not in {letters.upper()} as others are. Use one currency.")
+        return match[1] + match[3] if match[2] else match[4].strip() + match[6]
+
+    return replace(column, cells=list(map(bare, column.cells)))
+
+
+def numbers_in(column: Column, decimal: str | None, implied: str | None) -> Floats | None:
+    """Return the numbers of a column whose role is not known, or None if it holds anything else."""
+    try:
+        (values,) = read_amounts([column], decimal, implied)
+    except InputError:
+        return None
+    return None if np.isnan(values).all() else values
 
 
 class _Amounts:
@@ -57,17 +101,24 @@ class _Amounts:
             self._read_cells()
 
     def _read_plain(self) -> bool:
-        """Convert a clean column in one step, unless its points may separate thousands."""
+        """Convert a clean column in one step, unless its marks may separate thousands."""
         cells = self.column.cells
+        if set(map(type, cells)) <= {float, int}:
+            self.known = np.array(cells, float)
+            return True
         with suppress(TypeError, ValueError, StopIteration):
             text = "\n".join(cells)
-            if _PLAIN.fullmatch(text):
-                known = np.array([cell or "nan" for cell in cells], dtype=float)
-                if "." in text:
-                    self.marks["."] = next(
+            mark = "," if "," in text else "."
+            if _PLAIN[mark].fullmatch(text):
+                points = cells if mark == "." else text.replace(",", ".").split("\n")
+                if len(points) != len(cells):
+                    return False
+                known = np.array([cell or "nan" for cell in points], dtype=float)
+                if mark in text:
+                    self.marks[mark] = next(
                         i
                         for i, cell in enumerate(cells)
-                        if "." in cell and not AMBIGUOUS.fullmatch(cell.lstrip("-"))
+                        if mark in cell and not AMBIGUOUS.fullmatch(cell.lstrip("-"))
                     )
                 self.known = known
                 return True

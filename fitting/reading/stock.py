@@ -11,16 +11,17 @@ import pandas as pd
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.fitting.reading.amounts import has_currency, read_amounts
-from subst_env.fitting.reading.tables import (
+from subst_env.fitting.reading.cells import (
+    READABLE,
     Column,
     Sheet,
     header_key,
     is_blank,
     is_total,
     name_key,
-    read_table,
     tidy,
 )
+from subst_env.fitting.reading.tables import read_table
 from subst_env.io.files import PathLike
 
 _PRODUCT_HEADERS = {"product", "productname", "item", "itemname", "name", "sku", "article"}
@@ -65,18 +66,19 @@ def read_stock(
             "in, with 0 for none."
         )
     others = [tidy(cell) for cell in names[listed & ~used].cells if not is_total(cell)]
+    notes = (f"The stock is from the sheet {table.name!r}. {note}" for note in table.notes)
     if not others:
-        return Stock(inventory)
+        return Stock(inventory, tuple(notes))
     shown = ", ".join(repr(name[:40]) for name in others[:5]) + ", ..." * (len(others) > 5)
-    return Stock(inventory, (f"Left out as not in the problem ({len(others):,}): {shown}.",))
+    return Stock(inventory, (*notes, f"Left out as not in the problem ({len(others):,}): {shown}."))
 
 
 def _score(row: list[str], keys: set[str]) -> int:
     """Prefer a row of headers, and then the first row that names a product."""
     headers = set(map(header_key, row))
     if headers & _PRODUCT_HEADERS and headers & _STOCK_HEADERS:
-        return 2
-    return int(sum(map(bool, row)) > 1 and not keys.isdisjoint(map(name_key, row)))
+        return READABLE + 1
+    return READABLE * (sum(map(bool, row)) > 1 and not keys.isdisjoint(map(name_key, row)))
 
 
 def _columns(table: Sheet, keys: set[str]) -> tuple[Column, Column]:

@@ -16,7 +16,7 @@ def problem_file(fit: Findings) -> str:
         table, _, name = key.rpartition(".")
         lines = tables.setdefault(table, ["", f"[{table}]"])
         lines += [*_comment(str(setting)), f"{name} = {_toml(setting.value)}"]
-    top = [CAVEAT, str(fit.held_out or ""), *fit.notes]
+    top = [*fit.notes, str(fit.held_out or ""), CAVEAT]
     lines = [*(line for text in top for line in _comment(text)), ""]
     return "\n".join(lines + [line for table in tables.values() for line in table]) + "\n"
 
@@ -28,6 +28,8 @@ def _comment(text: str) -> list[str]:
 def _toml(value: Any) -> str:
     if isinstance(value, str):
         return tomlkit.string(value).as_string()
+    if isinstance(value, dict):
+        return f"{{ by_period = {_toml(value['by_period'])} }}"
     if not isinstance(value, list):
         return '"none"' if value == float("inf") else str(value)
     if isinstance(value[0], list):

@@ -1,11 +1,13 @@
 """The report of a fit, as text."""
 
 import textwrap
+from dataclasses import replace
 
 import numpy as np
 
 from subst_env.fitting.estimation.findings import CAVEAT, Findings
 from subst_env.fitting.estimation.uncertainty import Coefficient
+from subst_env.fitting.reading.timeline import Clock
 from subst_env.fitting.report.text import aligned, amount
 
 _SHOWN = {
@@ -26,12 +28,14 @@ def summary(fit: Findings) -> str:
     """Return what was read, estimated and assumed, and what to beware of."""
     held_out = fit.held_out or "The earlier periods allow no fit of their own, so none is held out."
     parts = [
+        "\n".join(_wrapped(f"Warning: {warning}") for warning in fit.warnings),
         _read(fit),
         _estimates(fit),
+        _controls(fit),
         _noise(fit),
         _wrapped(str(held_out)),
         _settings(fit),
-        "\n".join(_wrapped(f"Note: {note}") for note in fit.notes),
+        "\n".join(_wrapped(f"Note: {note}") for note in fit.notes[len(fit.warnings) :]),
         _wrapped(CAVEAT),
     ]
     return "\n\n".join(filter(None, parts))
@@ -39,21 +43,44 @@ def summary(fit: Findings) -> str:
 
 def _read(fit: Findings) -> str:
     sales = fit.sales
-    columns = (
-        role if header.casefold() == role else f"{header!r} as {role}"
-        for role, header in sales.columns.items()
+    columns = [f"{header!r} as {role}" for role, header in sales.columns.items()]
+    for name, effect in fit.effects.items():
+        columns.append(f"{name!r} as a {'promotion' if effect.promotion else 'control'}")
+    sheet = f"the sheet {sales.sheet!r}, with " if sales.sheet else ""
+    clock = sales.detail.clock if sales.detail else Clock()
+    periods = f"periods of {clock}" if clock.count > 1 else f"{clock}s"
+    stores = f" in {len(sales.stores):,} stores" * (len(sales.stores) > 1)
+    found = (
+        f"Found {len(sales.periods):,} {periods} ({sales.periods[0]} to {sales.periods[-1]}) "
+        f"of {len(sales.products):,} product{'s' * (len(sales.products) > 1)}{stores}."
     )
-    text = (
-        f"Read {len(sales.periods):,} periods ({sales.periods[0]} to {sales.periods[-1]}) of "
-        f"{len(sales.products)} product{'s' * (len(sales.products) > 1)}. "
-        f"Columns: {', '.join(columns)}."
-    )
-    return "\n".join([_wrapped(text), *(f"  {line}" for line in fit.counted())])
+    details = (_wrapped(f"  {line}", 4) for line in (*sales.remarks, *fit.counted()))
+    return "\n".join([_wrapped(f"Read {sheet}{', '.join(columns)}."), _wrapped(found), *details])
+
+
+def _controls(fit: Findings) -> str:
+    lines = []
+    if fit.effects:
+        effects = fit.effects.values()
+        columns = {
+            "control": list(fit.effects),
+            "utility": [_each(effect.utility, ".3g")[0] for effect in effects],
+            "lift in sales": [f"{e.lift:+.1%}{' a unit' * (not e.promotion)}" for e in effects],
+        }
+        lines += ["The problem is for ordinary periods. At the same price:", aligned(columns), ""]
+    if fit.calendar:
+        lines.append("The market size follows the calendar:")
+        lines += [f"  {part}: {text}" for part, text in fit.calendar.items()]
+    else:
+        lines.append("No calendar effect is kept.")
+    if start := fit.problem.fit.get("start"):
+        lines.append(f"Period 0 of the problem starts on {start}.")
+    return "\n".join(lines)
 
 
 def _estimates(fit: Findings) -> str:
     (name, level), (_, slope) = fit.coefficients.items()
-    products = fit.sales.products
+    products = fit.problem.products
     columns = {"product": list(products), name: _each(level)}
     if slope.value.ndim == 0:
         formula = "Logit shares, with utility = quality - price sensitivity * price"
@@ -76,7 +103,7 @@ def _noise(fit: Findings) -> str:
         "The spread is a standard deviation over expected demand.",
         f"  common part  {_each(noise.common, '.1%', '.1%')[0]}; in the problem: {kept}",
     ]
-    if len(fit.sales.products) > 1:
+    if fit.problem.n_products > 1:
         average = _each(noise.correlation.average, "z.2f", ".2f")[0]
         structure = noise.correlation.structure
         if noise.volume and structure == "none":
@@ -86,10 +113,17 @@ def _noise(fit: Findings) -> str:
 
 
 def _settings(fit: Findings) -> str:
-    columns, lines = {"product": list(fit.sales.products)}, []
+    columns, lines = {"product": list(fit.problem.products)}, []
     for key, name in _SHOWN.items():
         setting = fit.settings[key]
-        if np.ndim(setting.value):
+        if isinstance(setting.value, dict):
+            sizes = setting.value["by_period"]
+            name, span = (
+                f"{name} {amount(sizes[0])}",
+                f"{amount(min(sizes))} to {amount(max(sizes))}",
+            )
+            setting = replace(setting, origin=f"in period 0; {setting.origin} ({span})")
+        elif np.ndim(setting.value):
             columns[name] = [amount(value) for value in setting.value]
         else:
             name = f"{name} {setting.value:,.10g}"

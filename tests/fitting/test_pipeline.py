@@ -25,6 +25,7 @@ ADDITIVE = {"form": "additive", "distribution": "normal", "std": 15}
     ("choice", "estimator", "demand"),
     [
         (LOGIT, "least-squares", {"noise": proportional(std=150, correlation=0.5)}),
+        (LOGIT, "poisson", {"noise": proportional("lognormal", std=400, correlation=0.5)}),
         (LOGIT, "mean", {"noise": proportional("lognormal", std=600)}),
         (LINEAR, "least-squares", {"noise": ADDITIVE | {"correlation": 0.3}}),
     ],
@@ -51,12 +52,12 @@ def test_sales_without_noise_give_the_truth_and_no_noise(choice):
     assert "Noise: none" in str(result)
 
 
-def test_default_is_least_squares_on_log_odds_even_with_missing_rows():
+def test_least_squares_is_that_of_the_log_odds_even_with_missing_rows():
     sales = simulate(noise=NOISY).sample(frac=0.9, random_state=0)
     outside = sales.customers - sales.groupby("period").units.transform("sum")
     design = np.column_stack([pd.get_dummies(sales["product"]), -sales.price]).astype(float)
     expected = np.linalg.lstsq(design, np.log(sales.units / outside), rcond=None)[0]
-    choice = fit(sales).problem.choice
+    choice = fit(sales, estimator="least-squares").problem.choice
     np.testing.assert_allclose([*choice.quality, choice.price_sensitivity[0]], expected, rtol=1e-6)
 
 
@@ -188,7 +189,7 @@ def test_ragged_sales_give_a_valid_problem_or_a_refusal(seed, tmp_path):
     sales = sales.assign(units=rng.poisson(sales.units.clip(lower=0)))
     options = {
         "model": rng.choice(["logit", "logit", "linear"]),
-        "estimator": rng.choice(["least-squares", "mean"]),
+        "estimator": rng.choice(["poisson", "poisson", "least-squares", "mean"]),
         "correlation": rng.choice(["auto", "none", "full"]),
         "products": list("abc")[: rng.integers(1, 4)],
         "market_size": rng.choice([None, 20_000]),

@@ -4,7 +4,7 @@ import pytest
 
 from subst_env import InputError
 from subst_env.fitting import read_sales
-from subst_env.fitting.reading import tables
+from subst_env.fitting.reading import cells, tables
 
 PRICES = [[1250.5, 4.25], [999.0, 4.5], [1100.25, 3.75]]
 UNITS = [[1200, 30], [2500, 28], [1800, 41]]
@@ -177,4 +177,4 @@ def test_files_past_the_limits_are_refused(read, tmp_path):
     with pytest.raises(InputError, match="limit of 128 MB"):
         read_sales(tmp_path / "huge.csv")
     with pytest.raises(InputError, match="limit of 3,000,000 rows"):
-        read(HEAD + "1\n" * (tables.MAX_ROWS + 1000))
+        read(HEAD + "1\n" * (cells.MAX_ROWS + 1000))

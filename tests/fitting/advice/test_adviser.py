@@ -12,7 +12,7 @@ from subst_env.model.economics import reward_of, transition
 from subst_env.model.shocks import draw_episodes
 from subst_env.solvers import base_stock, solve
 
-REFERENCE = Path(__file__).parents[1] / "data" / "reference"
+REFERENCE = Path(__file__).parents[2] / "data" / "reference"
 SEASON = {
     "products": ["=1+1", "thé"],
     "horizon": 4,

@@ -1,0 +1,82 @@
+"""How far each price could move if demand were different by as much as the fit allows.
+
+The problem is solved again with the price effect at each end of its 95% interval, turning about
+the usual prices, and with the level of demand at the top of its own. The two errors are about
+independent there, so their effects add in squares. Only differences between solutions are used,
+so these solutions can be coarse and short.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.fitting.advice.periods import remaining
+from subst_env.fitting.record import Record
+from subst_env.model.decision import Decision
+from subst_env.model.problem import Problem
+from subst_env.solvers import AccuracyWarning, solve
+
+_Z = 1.96
+_TOLERANCE = 1e-2
+_LEAST_SLOPE = 0.05
+"""Where the interval reaches zero, the part of the price effect that stands for its end."""
+
+
+def price_ranges(
+    problem: Problem, record: Record, stock: Floats, decision: Decision
+) -> tuple[Floats, Floats]:
+    """Return the lowest and highest of each price in the problem's first period.
+
+    Raises:
+        InputError: If an end of an interval gives no problem that can be solved.
+    """
+    data = _simplified(problem, stock, decision)
+
+    def prices(slope: float, level: float) -> Floats:
+        changed = Problem(data | {"choice": _moved(data["choice"], record, slope, level)})
+        method = "auto" if problem.n_products <= 2 else "decomposition"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            solution = solve(changed, method, _TOLERANCE, max_inventory=stock, progress=False)
+        return solution.decide(stock).prices
+
+    base = prices(0, 0)
+    by_slope = np.array([prices(_Z, 0), base, prices(-_Z, 0)]) - base
+    by_level = prices(0, _Z) - base
+    market = problem.market[0]
+    # A price that a bound holds may be freed by lower demand, where higher demand leaves it.
+    if np.isclose(base, market.high).any():
+        by_level = np.maximum(np.abs(by_level), np.abs(prices(0, -_Z) - base))
+    low = decision.prices - np.hypot(by_slope.min(0), by_level)
+    high = decision.prices + np.hypot(by_slope.max(0), by_level)
+    return low.clip(market.low, decision.prices), high.clip(decision.prices, market.high)
+
+
+def _simplified(problem: Problem, stock: Floats, decision: Decision) -> dict[str, Any]:
+    """Return the problem until today's stock is gone, without what only ties products' noise."""
+    demand = np.cumsum(np.outer(problem.market_size, decision.shares), axis=0)
+    horizon = min(int((0.8 * demand < stock).sum(0).max()) + 2, problem.horizon)
+    data = remaining(problem, 0, stock, horizon).to_dict()
+    if horizon < problem.horizon:
+        data["costs"]["salvage"] = problem.purchase[horizon - 1].tolist()
+    if "noise" in data["demand"]:
+        data["demand"].pop("volume", None)
+        data["demand"]["noise"].pop("correlation", None)
+    return data
+
+
+def _moved(choice: dict[str, Any], record: Record, slope: float, level: float) -> dict[str, Any]:
+    """Return the choice model with its slopes and levels moved by so many standard errors."""
+    assert record.slope_error is not None and record.level_error is not None
+    logit = choice["model"] == "logit"
+    slopes = np.array(choice.get("price_sensitivity", 1) if logit else choice["slopes"], float)
+    own = slopes if logit else np.diag(slopes)
+    change = np.maximum(slope * record.slope_error, (_LEAST_SLOPE - 1) * own)
+    shift = change * record.usual_prices + level * record.level_error
+    if logit:
+        quality = choice["quality"] + shift
+        return choice | {"quality": quality.tolist(), "price_sensitivity": (own + change).tolist()}
+    intercept = choice["intercept"] + shift
+    return choice | {"intercept": intercept.tolist(), "slopes": (slopes + np.diag(change)).tolist()}

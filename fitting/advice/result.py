@@ -1,0 +1,161 @@
+"""Advice for one period, and its forms as text, CSV and JSON."""
+
+import csv
+import io
+import json
+import textwrap
+from dataclasses import asdict, astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.fitting.report.text import aligned, amount
+from subst_env.io.files import PathLike, spreadsheet_text, write_text
+from subst_env.solvers import Estimate
+from subst_env.solvers.scoring.estimate import money
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Advice:
+    """What to do in one period. Arrays are in the order of `products`."""
+
+    products: tuple[str, ...]
+    period: int
+    horizon: int
+    inventory: Floats
+    order: Floats
+    prices: Floats
+    expected_demand: Floats
+    overstocked: NDArray[np.bool_]
+    """True where there is stock, and so much that nothing should be ordered."""
+    expected_profit: float
+    """From this period to the horizon, discounted to this period, if advice is always followed."""
+    gain: Estimate
+    """How much of that profit the base-stock policy would miss, with a 95% interval that
+    includes the solver's error."""
+    exact: bool
+    """True if the advice is optimal to the solver's tolerance, and False if only near-optimal."""
+    upper_bound: float
+    """An expected profit that no policy exceeds."""
+    notes: tuple[str, ...]
+    date: str | None = None
+    """The first day of the period, such as "2025-01-06", if the problem records its dates."""
+    period_length: str | None = None
+    """Such as "week"."""
+    price_low: Floats | None = None
+    price_high: Floats | None = None
+    """Each price's range over the fit's 95% intervals, if the problem records them."""
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Return a dict for each product."""
+        columns = {
+            "inventory": self.inventory,
+            "order": self.order,
+            "order_up_to": self.inventory + self.order,
+            "price": self.prices,
+            "expected_demand": self.expected_demand,
+            "overstocked": self.overstocked,
+        }
+        if self.price_low is not None and self.price_high is not None:
+            columns |= {"price_low": self.price_low, "price_high": self.price_high}
+        return [
+            {"product": product} | {name: values[j].item() for name, values in columns.items()}
+            for j, product in enumerate(self.products)
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the advice as JSON-able data."""
+        return {
+            "format": FORMAT,
+            "period": self.period,
+            "date": self.date,
+            "period_length": self.period_length,
+            "horizon": self.horizon,
+            "products": self.rows(),
+            "expected_profit": self.expected_profit,
+            "gain_over_base_stock": asdict(self.gain),
+            "exact": self.exact,
+            "upper_bound": self.upper_bound,
+            "notes": list(self.notes),
+        }
+
+    def to_json(self) -> str:
+        """Return `to_dict` as text."""
+        return json.dumps(self.to_dict(), indent=2) + "\n"
+
+    def to_csv(self) -> str:
+        """Return `rows` as text that a spreadsheet can open."""
+        dated = {"date": self.date} if self.date else {}
+        rows, text = [row | dated for row in self.rows()], io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+        return text.getvalue()
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write a .csv or .json file."""
+        if advice_format(path) == ".json":
+            write_text(path, self.to_json(), overwrite)
+        else:
+            text = self.to_csv()
+            # Without a byte-order mark, Excel reads UTF-8 as a Windows code page.
+            write_text(path, text if text.isascii() else f"\ufeff{text}", overwrite)
+
+    def __repr__(self) -> str:
+        columns = {
+            "product": list(self.products),
+            "stock": [amount(value) for value in self.inventory],
+            "order": [amount(value) for value in self.order],
+            "price": list(map(_price, self.prices)),
+        }
+        ranged = self.price_low is not None and self.price_high is not None
+        if self.price_low is not None and self.price_high is not None:
+            ends = zip(self.price_low, self.price_high, strict=True)
+            columns["price range"] = [f"{_price(low)} to {_price(high)}" for low, high in ends]
+        columns |= {
+            "expected demand": [amount(value) for value in self.expected_demand],
+            "overstocked": ["yes" if flag else "no" for flag in self.overstocked],
+        }
+        when = f", the {self.period_length} of {self.date}" if self.date else ""
+        lines = [
+            f"{'Optimal' if self.exact else 'Near-optimal'} orders and prices for period "
+            f"{self.period} (of 0 to {self.horizon - 1}){when}:",
+            aligned(columns),
+            "",
+            f"Expected profit from now to the horizon: {money(self.expected_profit)}"
+            + ("" if self.exact else f" (no policy exceeds {money(self.upper_bound)})"),
+            f"Expected gain over base stock: {self._gain()} (95% interval)",
+            *["Price ranges cover the fit's 95% intervals. Profit and gain take the fit as exact."]
+            * ranged,
+            *(textwrap.fill(f"Note: {note}", 100) for note in self.notes),
+        ]
+        return "\n".join(lines)
+
+    def _gain(self) -> str:
+        """Return the gain with no finer digits than the profit has."""
+        if abs(self.expected_profit) < 1:
+            return str(self.gain)
+        return "{:z,.2f} [{:z,.2f}, {:z,.2f}]".format(*astuple(self.gain))
+
+
+def _price(price: float) -> str:
+    return money(price) if price >= 10 else f"{price:#.4g}"
+
+
+def advice_format(path: PathLike) -> str:
+    """Return the suffix of a path that advice can be written to, or raise `InputError`."""
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
+        raise InputError(f"Cannot write advice to {path}. End the name in .csv or .json.")
+    return suffix
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return spreadsheet_text(value)
+    return str(value).lower() if isinstance(value, bool) else f"{value:z.10g}"

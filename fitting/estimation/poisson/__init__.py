@@ -1,0 +1,1 @@
+"""The default estimator: mean demand by quasi-likelihood, with controls."""

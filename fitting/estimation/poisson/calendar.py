@@ -1,0 +1,235 @@
+"""Trend, yearly season and weekday: the terms that the periods allow, and those the data support.
+
+A term is kept if it improves the fit of the periods' totals by more than chance would one time in
+200. Slow terms must do better by as much as the residuals persist, so that a wandering level does
+not pass for a trend.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError, one_of
+from subst_env.fitting.reading.cells import Index
+from subst_env.fitting.reading.timeline import YEAR, Clock
+
+PARTS = ("trend", "season", "weekday")
+_CHANCE = 0.005
+_LEAST_PERIODS = 12
+_REACH = 0.2
+"""Past the sales a trend fades, and in all adds this part of what it added during them."""
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+Terms = tuple[str, ...]
+
+
+def parts_wanted(calendar: str | Sequence[str]) -> tuple[str, ...] | None:
+    """Return the parts that an option names, or None for "auto"."""
+    names = (
+        [name.strip() for name in calendar.split(",")]
+        if isinstance(calendar, str)
+        else list(calendar)
+    )
+    if names in (["auto"], ["none"]):
+        return None if names == ["auto"] else ()
+    return tuple(one_of("--calendar", name, PARTS) for name in names)
+
+
+def part_of(term: str) -> str:
+    """Return which of `PARTS` a term belongs to."""
+    return {"trend": "trend", "bend": "trend", "weekday": "weekday"}.get(term, "season")
+
+
+class Calendar:
+    """Some terms, as columns that are centred and orthonormal over the periods fitted."""
+
+    def __init__(self, clock: Clock, steps: Index, terms: Terms) -> None:
+        self.clock, self.steps, self.terms = clock, steps, terms
+        raw = self._raw(steps, terms)
+        self._centre = raw.mean(0)
+        raw -= self._centre
+        values, vectors = np.linalg.eigh(raw.T @ raw / len(steps))
+        self._basis = vectors[:, values > 1e-4] / np.sqrt(values[values > 1e-4])
+        self.columns = raw @ self._basis
+
+    def at(self, steps: Index, part: str | None = None) -> Floats:
+        """Return the columns at other steps, for all terms or for those of one part."""
+        used = [
+            np.full(self.term(steps[:1], term).shape[1], part in (None, part_of(term)))
+            for term in self.terms
+        ]
+        return (
+            (self._raw(steps, self.terms) - self._centre)
+            * np.concatenate([[], *used])
+            @ self._basis
+        )
+
+    def _raw(self, steps: Index, terms: Terms) -> Floats:
+        return np.column_stack([np.zeros((len(steps), 0)), *(self.term(steps, t) for t in terms)])
+
+    def term(self, steps: Index, term: str) -> Floats:
+        """Return a term's own columns. A number names a wave with that many peaks a year."""
+        clock, first, last = self.clock, self.steps[0], self.steps[-1]
+        if term in ("trend", "bend"):
+            time = 2 * (steps - first) / max(last - first, 1) - 1
+            inside, beyond = np.minimum(time, 1), np.maximum(time - 1, 0)
+            damped = inside - 2 * _REACH * np.expm1(-beyond / (2 * _REACH))
+            return (damped if term == "trend" else inside**2)[:, None]
+        if term == "weekday":
+            return np.eye(7)[clock.weekdays(steps)]
+        if term == "months":
+            return np.eye(12)[(clock.years(steps) % 1 * 12).astype(int)]
+        if term == "days":
+            return 10 * np.log((clock.dates(steps + 1) - clock.dates(steps)).astype(float))[:, None]
+        angle = 2 * np.pi * int(term) * clock.years(steps)
+        return np.column_stack([np.sin(angle), np.cos(angle)])
+
+    def describe(self, gamma: Floats) -> dict[str, str]:
+        """Return each part's effect on the market, in words."""
+        clock, steps, words = self.clock, self.steps, {}
+        for part in dict.fromkeys(map(part_of, self.terms)):
+            if part == "trend":
+                first, last = self.at(steps[[0, -1]], part) @ gamma
+                words[part] = f"{np.expm1(last - first):+.1%} from the first period to the last"
+                continue
+            some = steps[-round(YEAR / (clock.days or 1)) :]
+            effect = self.at(some, part) @ gamma
+            places = [effect.argmin(), effect.argmax()]
+            low, high = np.exp(effect[places]) / np.exp(effect).mean() - 1
+            names = ["", ""]
+            if clock.start is not None and part == "weekday":
+                names = [f" on {_WEEKDAYS[day]}" for day in clock.weekdays(some[places])]
+            elif clock.start is not None:
+                names = [f" in {_MONTHS[int(y % 1 * 12)]}" for y in clock.years(some[places])]
+            words[part] = f"from {low:+.0%}{names[0]} to {high:+.0%}{names[1]}"
+        return words
+
+
+@dataclass(frozen=True)
+class Menu:
+    """For each part, its forms from the plainest on. The empty form leaves the part out."""
+
+    forms: dict[str, list[Terms]]
+
+    @classmethod
+    def of(cls, clock: Clock, steps: Index, wanted: Collection[str] | None) -> "Menu":
+        """Return what these periods allow, refusing a wanted part that they do not."""
+        periods, days = len(steps), clock.days
+        years = (steps[-1] - steps[0] + 1) * (days or 0) / YEAR
+        forms: dict[str, list[Terms]] = {part: [] for part in PARTS}
+        if periods >= _LEAST_PERIODS:
+            forms["trend"] = [("trend",)]
+        if days and years <= 0.94 and periods >= 2 * _LEAST_PERIODS:  # Part of a season is a bend.
+            forms["trend"].append(("trend", "bend"))
+        if days and days < 100 and years > 0.94 and periods >= _LEAST_PERIODS:
+            most = min(6 if years > 1.9 else 2, round(YEAR / days) // 2, max(periods // 12, 1))
+            forms["season"] = [tuple(map(str, range(1, n + 1))) for n in range(1, most + 1)]
+            if clock.start is not None and days < 32 and years > 1.9:
+                forms["season"].append(("months",))
+                forms["season"] += [("days",), ("days", "1")] * clock.monthly
+        if (clock.unit, clock.count) == ("day", 1) and periods >= 21:
+            forms["weekday"] = [("weekday",)]
+        needs = {
+            "trend": "12 periods",
+            "season": "a year of days, weeks, months or quarters",
+            "weekday": "three weeks of days",
+        }
+        for part in [part for part in wanted or () if not forms[part]]:
+            raise InputError(f"--calendar {part} needs {needs[part]}. Leave it out.")
+        if wanted is None:
+            return cls({part: [(), *each] for part, each in forms.items()})
+        return cls({part: each if part in wanted else [()] for part, each in forms.items()})
+
+    @property
+    def wide(self) -> Terms:
+        """Terms that stand in for all that are allowed, for a first fit."""
+        waves = [form for form in self.forms["season"] if form[:1] == ("1",)][:3]
+        trend = self.forms["trend"][-1]
+        return (*trend, *(waves[-1] if waves else ()), *self.forms["weekday"][-1])
+
+
+def choose_terms(
+    menu: Menu,
+    clock: Clock,
+    steps: Index,
+    response: Floats,
+    weight: Floats,
+    prices: Floats | None = None,
+) -> Terms:
+    """Return the terms that the data support.
+
+    Args:
+        menu: The forms to choose among.
+        clock, steps: The periods.
+        response: The logarithm of each period's market, as its sales show it.
+        weight: Each period's precision, up to a factor.
+        prices: How the response moves with an error of one standard error in the price effect.
+            Terms that such an error could explain are not kept on its account.
+    """
+    options = [sum(forms, ()) for forms in product(*menu.forms.values())]
+    if len(options) == 1:
+        return options[0]
+    used = np.flatnonzero(weight > 0)
+    calendar, root = Calendar(clock, steps, ()), np.sqrt(weight[used] / weight[used].mean())
+    blocks = {term: calendar.term(steps[used], term) for term in {t for o in options for t in o}}
+    ends = np.cumsum([2, *(block.shape[1] for block in blocks.values())])
+    places = {term: np.arange(ends[i], ends[i + 1]) for i, term in enumerate(blocks)}
+    priced = np.zeros(len(used)) if prices is None else prices[used]
+    design = np.column_stack([priced, np.ones(len(used)), *blocks.values()]) * root[:, None]
+    target = (response[used] - np.average(response[used], weights=root**2)) * root
+    gram, moment = design.T @ design, design.T @ target
+
+    def regress(terms: Terms, variance: float) -> tuple[float, int, Floats]:
+        """Return the sum of squares, the terms' rank and the coefficients."""
+        which = np.concatenate([np.arange(0 if variance else 1, 2), *(places[t] for t in terms)])
+        matrix, coefficients = gram[np.ix_(which, which)], np.zeros(len(gram))
+        matrix[0, 0] += variance
+        coefficients[which], _, rank, _ = np.linalg.lstsq(matrix, moment[which], rcond=1e-10)
+        return (
+            max(target @ target - coefficients @ moment, 0),
+            rank - 1 - bool(variance),
+            coefficients,
+        )
+
+    plain = {terms: regress(terms, 0) for terms in options}
+    roomy = [terms for terms in options if plain[terms][1] < 0.6 * len(used)] or options[:1]
+    best = min(roomy, key=lambda terms: plain[terms][0] / max(len(used) - plain[terms][1] - 1, 1))
+    free = max(len(used) - plain[best][1] - 1, 1)
+    variance = max(plain[best][0] / free, 1e-12)
+    left = target - design @ plain[best][2]
+    persistence = np.clip(left[1:] @ left[:-1] / max(left @ left, 1e-300), 0, 0.95)
+
+    def hurdle(rank: int) -> float:
+        return rank * special.fdtri(rank, free, 1 - _CHANCE) if rank > 0 else 0.0
+
+    def score(terms: Terms) -> float:
+        misfit, rank, _ = regress(terms, variance)
+        weekday, trend = 6 * ("weekday" in terms), ("trend" in terms) + ("bend" in terms)
+        slow = (
+            trend * hurdle(1) + hurdle(rank - weekday - trend) + max(rank - weekday - trend - 2, 0)
+        )
+        return misfit / variance + hurdle(weekday) + slow * (1 + persistence) / (1 - persistence)
+
+    return min(roomy, key=score)
+
+
+def fit_series(
+    clock: Clock, steps: Index, values: Floats, wanted: Collection[str] | None
+) -> tuple[Calendar, float, Floats]:
+    """Fit values = size * exp(calendar @ gamma), and return the calendar, the size and gamma."""
+    menu = Menu.of(clock, steps, wanted)
+    terms = choose_terms(menu, clock, steps, np.log(values), np.ones(len(values)))
+    calendar = Calendar(clock, steps, terms)
+    design = np.column_stack([np.ones(len(values)), calendar.columns])
+    point = design.T @ np.log(values) / len(values)
+    for _ in range(20):
+        mean = np.exp(design @ point)
+        point += np.linalg.solve(
+            design.T @ (design * mean[:, None]), design.T @ (values - mean)
+        ).clip(-1, 1)
+    return calendar, float(np.exp(point[0])), point[1:]

@@ -1,0 +1,157 @@
+"""What the residuals of a fit show: a period cut short, regions that overlap, and misfit."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from subst_env.arrays import Floats
+from subst_env.fitting.estimation.poisson.equations import by_period, by_product
+from subst_env.fitting.estimation.poisson.model import Model
+from subst_env.fitting.estimation.shares import unlike_products
+from subst_env.fitting.estimation.uncertainty import standard_error
+from subst_env.fitting.sales.panel import Sales, listed
+
+_MOST_STORES = 300
+_MOST_CELLS = 5000
+_MOST_PAIRS = 2000
+_FEW_REGIONS = 12
+"""Up to this many, those that only partly overlap are looked for too."""
+_SURE = 4
+_SPIKE = 8
+
+
+def cut_short(model: Model) -> dict[int, float]:
+    """Return each end period that sold far less than the others explain, and what part it sold."""
+    cells = model.point.cells
+    counted = (cells.seen + cells.hidden) * ~cells.censored
+    sold, mean = (by_period(each * counted).sum(0) for each in (cells.units, model.point.mean))
+    ratio = (sold + 0.5) / (mean + 0.5)
+    if len(ratio) < 12:
+        return {}
+    inner = np.log(ratio[1:-1])
+    low = np.median(inner) - 3.2 * 1.4826 * np.median(np.abs(inner - np.median(inner)))
+    short = (ratio < min(0.8, np.exp(low))) & (mean - sold > 3 * np.sqrt(mean))
+    # A slump of several periods is real.
+    ends = ((0, 1), (len(ratio) - 1, -2))
+    return {end: ratio[end] for end, beside in ends if short[end] and not short[beside]}
+
+
+def overlaps(model: Model) -> list[str]:
+    """Warn of each store that seems to count another's sales as its own.
+
+    One that includes another never sells less, and has the other's own noise in proportion to their
+    sizes. What all stores share is measured on third stores, or with only two on other products.
+    """
+    cells, names = model.point.cells, model.point.cells.panel.stores
+    if len(names) < 2:
+        return []
+    stores = np.argsort(-cells.units.sum((1, 2)))[:_MOST_STORES]
+    some = slice(-max(_MOST_CELLS // cells.units.shape[2], 1), None)
+    units, mean = cells.units[stores, some], model.point.mean[stores, some]
+    seen = (cells.seen[stores, some] > 0) & ~cells.truncated[stores, some]
+    noise = np.where(seen, units / mean.clip(1e-300) - 1, np.nan)
+    nested = {
+        (a, b)
+        for a in range(len(stores))
+        for b in a + 1 + np.flatnonzero(~((units[a + 1 :] > units[a]) & seen[a]).any((1, 2)))
+    }
+    few = 2 < len(stores) <= _FEW_REGIONS
+    pairs = list(combinations(range(len(stores)), 2)) if few else sorted(nested)[:_MOST_PAIRS]
+    flat = np.nan_to_num(noise).reshape(len(stores), -1)
+    likeness = flat @ flat.T / seen.sum((1, 2)).clip(1)
+    found: dict[tuple[str, str], list[str]] = {}
+    for a, b in pairs:
+        others = [c for c in np.argsort(likeness[b]) if c not in (a, b)]
+        others = others[: max(len(others) - 2, (len(others) + 1) // 2)][-_FEW_REGIONS:]
+        shared = np.roll(noise[a], 1, 1) * (noise.shape[2] > 1)
+        if others:
+            count = seen[others].sum(0)
+            shared = np.nansum(noise[others], 0) / np.where(count > 0, count, np.nan)
+        part, score = _passed_on(noise[a], noise[b], shared)
+        both = seen[a] & seen[b]
+        size = units[b][both].sum() / max(units[a][both].sum(), 1e-300)
+        # Twins that share all their noise are one shop's sales split by rule, and no overlap.
+        telling = others or size > 1 / 3
+        if (a, b) in nested and telling and 0.4 * size < part < max((1 + size) / 2, 1.3 * size):
+            how, bar = "seems to include", -special.ndtri(1e-3 / len(nested))
+        else:
+            how, bar = "may share sales with", _SURE if few and 0.15 < part < 0.8 else np.inf
+        if score > bar:
+            found.setdefault((names[stores[a]], how), []).append(names[stores[b]])
+    each = [f"{whole!r} {how} {listed(parts)}" for (whole, how), parts in found.items()]
+    return [
+        f"Stores or regions seem to overlap, which would count sales twice: {'; '.join(each[:10])}"
+        ". Choose ones that do not overlap with --store."
+    ] * bool(each)
+
+
+def _passed_on(large: Floats, small: Floats, shared: Floats) -> tuple[float, float]:
+    """Return the part of one store's own noise that another has, and that over its error."""
+    known = ~np.isnan(large + small + shared)
+    if known.sum() < 30:
+        return 0, 0
+    large, small, shared = large[known], small[known], shared[known]
+    passed, own = (large - shared) * small, ((small - shared) * small).mean()
+    if own < 1e-12:
+        return 0, 0
+    return passed.mean() / own, passed.mean() * np.sqrt(len(passed)) / max(passed.std(), 1e-300)
+
+
+def unlike(model: Model, sales: Sales) -> tuple[str, ...]:
+    """Refuse or note a product whose own price effect, one step from the common one, differs."""
+    cells, (residual, weight, _, _) = model.point.cells, model.point.residuals
+    usual = by_product(weight * cells.x[0]) / by_product(weight).clip(1e-300)
+    x = cells.x[0] - usual[:, None]
+    pull = (weight * (1 - model.point.shares) * x * x).sum(0)
+    variation = pull.sum(0).clip(1e-300)
+    score = (x * residual).sum(0)
+    step = score.sum(0) / variation
+    error = standard_error((score - step * pull) / variation, 2, cautious=True)
+    own, scale = model.point.theta[0] + step, cells.scales[0]
+    # A product whose price never moved has no effect of its own.
+    error = np.where(variation > 1e-9 * variation.sum(), error, np.inf)
+    return unlike_products(sales, own / scale, error / scale, variation)
+
+
+def misfits(model: Model, sales: Sales, fitted: Floats) -> list[str]:
+    """Note spikes, zeros that look like stock-outs, and products that have left their fit."""
+    cells, mean, notes = model.point.cells, model.point.mean, []
+    plain = (cells.seen > 0) & ~cells.censored
+    spikes = plain & (cells.units > _SPIKE * mean + 20)
+    if spikes.any():
+        s, t, j = np.unravel_index(np.argmax(spikes * (cells.units - mean)), mean.shape)
+        where = f" at {sales.stores[s]!r}" if sales.stores else ""
+        notes.append(
+            f"Sales over {_SPIKE} times their fitted demand weigh on the fit ({spikes.sum():,}). "
+            f"The largest is {cells.units[s, t, j]:,.10g} of {sales.products[j]!r}{where} in "
+            f"period {sales.periods[t]!r}. Correct any slip, and mark any promotion in a column."
+        )
+    brisk = plain & (mean > 15)
+    empty = int((brisk & (cells.units == 0)).sum())
+    if empty > (brisk & (cells.units > 0) & (cells.units < 0.2 * mean)).sum():
+        notes.append(
+            f"Nothing sold in {empty:,} rows where many were expected. They count as no demand. If "
+            "the shelf was empty, add an in_stock column."
+        )
+    recent = max(len(fitted) // 10, 6)
+    if len(fitted) >= 4 * recent:
+        residual = np.where(cells.panel.shown[:, None, None], model.point.residuals[2], 0).sum(0)
+        expected = np.nansum(fitted[-recent:], axis=0).clip(1e-300)
+        spread = np.sqrt(
+            (residual[:-recent] ** 2).sum(0)
+            * expected
+            / np.nansum(fitted[:-recent], axis=0).clip(1e-300)
+        )
+        gap = residual[-recent:].sum(0)
+        bar = -special.ndtri(5e-4 / len(gap))
+        off = np.flatnonzero(
+            (np.abs(gap) > bar * spread) & (np.abs(gap) > 0.1 * expected) & (expected > 1e-9)
+        )
+        if off.size:
+            each = ", ".join(f"{sales.products[j]!r} {gap[j] / expected[j]:+.0%}" for j in off[:5])
+            notes.append(
+                f"The last {recent:,} periods' sales have left the fit: {each}. If that lasts, fit "
+                "the recent periods alone."
+            )
+    return notes

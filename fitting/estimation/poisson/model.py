@@ -1,0 +1,198 @@
+"""Fitting mean demand to a panel: which controls it can hold, and how sure the price effect is."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.fitting.estimation.poisson.calendar import Calendar, Menu, choose_terms, part_of
+from subst_env.fitting.estimation.poisson.equations import Cells, Jacobian, Point, by_period, solve
+from subst_env.fitting.estimation.uncertainty import Coefficient, standard_error
+from subst_env.fitting.sales.panel import Panel
+
+_SAME = 0.998
+"""A column of which others explain this much adds nothing to them."""
+_BLURRED = 0.25
+_FEW, _MANY = 5, 30
+"""Units in a period: too few for a logarithm, and so many that chance is not their main noise."""
+_MANY_STORES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A solution of the equations."""
+
+    point: Point
+    calendar: Calendar
+    inseparable: tuple[str, ...] = ()
+    """Controls that are left out because they move exactly with the price."""
+    redundant: tuple[str, ...] = ()
+    """Controls that are left out because the others, or the calendar, already hold them."""
+    wide: Coefficient | None = None
+    """The price sensitivity with every part of the calendar held fixed, kept or not."""
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self.point)
+
+    @cached_property
+    def influence(self) -> tuple[Floats, Floats, Floats]:
+        """As `Jacobian.influence`, with each period raised for the pull it has on its own fit."""
+        periods, stores, own = self.jacobian.influence()
+        weight, x = self.point.residuals[1], self.point.cells.x
+        pulls = [by_period(weight * each * each).sum(0) for each in x]
+        leverage = sum(pull / max(pull.sum(), 1e-300) for pull in pulls)
+        return periods / (1 - np.clip(leverage, 0, 0.5))[:, None], stores, own
+
+    def error_of(self, influence: Floats) -> Floats:
+        """Return the standard error of what has this influence from each period."""
+        return standard_error(influence, 1 + len(self.point.gamma) / 2, cautious=True)
+
+    @cached_property
+    def effects(self) -> Coefficient:
+        """The price sensitivity, then each control's effect on utility."""
+        periods, stores, _ = self.influence
+        scales, count = self.point.cells.scales, len(self.point.theta)
+        error = self.error_of(periods[:, :count])
+        if len(stores) >= _MANY_STORES:  # A store's errors may also persist for long.
+            error = np.maximum(error, np.sqrt((stores[:, :count] ** 2).sum(0)))
+        return Coefficient(self.point.theta / scales, error / scales)
+
+    @property
+    def sensitivity(self) -> Coefficient:
+        return Coefficient(self.effects.value[0], self.effects.standard_error[0])
+
+    def forecast(self, panel: Panel) -> Floats:
+        """Return the mean demand of other periods, with NaN for what was never sold before."""
+        cells = self.point.cells
+        names = [control.name for control in cells.panel.controls]
+        raw = [-panel.prices, *(c.values for c in panel.controls if c.name in names)]
+        utility = np.where(cells.sold, self.point.level, np.nan)[:, None]
+        for x, centre, scale, theta in zip(
+            raw, cells.centres, cells.scales, self.point.theta, strict=True
+        ):
+            utility = utility + theta / scale * (x - centre[:, None])
+        weight = np.exp(utility.clip(-200, 200))
+        market = panel.customers * np.exp(self.calendar.at(panel.steps) @ self.point.gamma)
+        return weight * (market / (1 + by_period(np.nan_to_num(weight))))[..., None]
+
+    def rival(self) -> str | None:
+        """Return the control, or part of the calendar, that explains most of the prices, if any."""
+        cells, panel = self.point.cells, self.point.cells.panel
+        shares = {
+            repr(control.name): _explained(cells, cells.x[0], [x], np.zeros((len(panel.steps), 0)))
+            for control, x in zip(panel.controls, cells.x[1:], strict=True)
+        }
+        terms = {*self.calendar.terms, *Menu.of(panel.clock, panel.steps, None).wide}
+        for part in set(map(part_of, terms)):
+            own = sorted(term for term in terms if part_of(term) == part)
+            shares[f"the {part}"] = _explained_by(cells, own)
+        name = max(shares, key=shares.__getitem__, default=None)
+        return name if name and shares[name] > 0.4 else None
+
+
+def fit_model(panel: Panel, wanted: Collection[str] | None, tolerance: float = 1e-6) -> Model:
+    """Fit with the whole calendar, and then with the part of it that the data support.
+
+    Starting wide keeps a season from hiding in the price effect. A part that moves with the prices
+    also stays if leaving it out shifts that effect by more than chance would (Hausman, 1978).
+    """
+    clock, steps = panel.clock, panel.steps
+    menu = Menu.of(clock, steps, wanted)
+    cells, menu, inseparable, redundant = _separable(panel, menu)
+    calendar = Calendar(clock, steps, menu.wide)
+    zeros = np.zeros(len(cells.x)), np.zeros(calendar.columns.shape[1])
+    wide = Model(
+        solve(Point(cells, calendar.columns, cells.start(), *zeros), 1e-2),
+        calendar,
+        inseparable,
+        redundant,
+    )
+    terms = choose_terms(menu, clock, steps, *_market_seen(wide))
+    chosen = _refitted(wide, terms, tolerance)
+    left_out = [term for term in menu.wide if part_of(term) not in map(part_of, terms)]
+    blurring = {
+        part
+        for part in map(part_of, left_out)
+        if _explained_by(cells, [term for term in left_out if part_of(term) == part]) > _BLURRED
+    }
+    if blurring:
+        narrow, full = chosen.sensitivity, wide.sensitivity
+        added = np.maximum(full.standard_error**2 - narrow.standard_error**2, 0)
+        chance = max(2 * np.sqrt(added), narrow.standard_error, 0.01 * abs(narrow.value))
+        if abs(narrow.value - full.value) > chance:
+            more = tuple(term for term in left_out if part_of(term) in blurring)
+            chosen = _refitted(wide, terms + more, tolerance)
+    return chosen
+
+
+def _market_seen(model: Model) -> tuple[Floats, Floats, Floats]:
+    """Return the response, weights and prices of `choose_terms`.
+
+    On the scale of logarithms, and with large periods weighted alike, a few spikes are no season.
+    """
+    point, x = model.point, model.point.cells.x[0]
+    _, _, residual, weight = point.residuals
+    total = by_period(weight).sum(0).clip(1e-300)
+    padded = total + _FEW
+    miss = np.log1p((by_period(residual).sum(0) / padded).clip(-0.9)) * padded / total
+    prices = by_period(weight * (x - by_period(point.shares * x)[..., None])).sum(0) / total
+    prices *= model.sensitivity.standard_error * point.cells.scales[0]
+    return point.calendar @ point.gamma + miss, total / (total + _MANY) * (total > 1e-9), prices
+
+
+def _explained_by(cells: Cells, terms: list[str]) -> float:
+    """Return how much of the prices' variation some terms of the calendar explain."""
+    calendar = Calendar(cells.panel.clock, cells.panel.steps, tuple(terms))
+    return _explained(cells, cells.x[0], [], calendar.columns)
+
+
+def _refitted(model: Model, terms: tuple[str, ...], tolerance: float) -> Model:
+    point, panel = model.point, model.point.cells.panel
+    calendar = Calendar(panel.clock, panel.steps, terms)
+    gamma = calendar.columns.T @ (point.calendar @ point.gamma) / len(panel.steps)
+    size = by_period(point.mean).sum(0) / np.exp(point.calendar @ point.gamma) + _MANY
+    point = replace(point, calendar=calendar.columns, gamma=gamma, weights=size.mean() / size)
+    point = solve(point, tolerance)
+    return replace(model, point=point, calendar=calendar, wide=model.sensitivity)
+
+
+def _explained(cells: Cells, x: Floats, others: list[Floats], calendar: Floats) -> float:
+    """Return how much of x's variation other columns and a calendar explain."""
+    columns = [*others, x]
+    totals = np.array([by_period(each * cells.seen).sum(0) for each in columns])
+    calendar = np.column_stack([calendar, np.ones(len(calendar))])
+    mixed = totals @ calendar
+    own = np.array([[np.vdot(a * cells.seen, b) for b in columns] for a in columns])
+    timed = calendar.T @ (calendar * by_period(cells.seen).sum(0)[:, None])
+    gram = np.block([[timed, mixed.T], [mixed, own]])
+    if gram[-1, -1] == 0:
+        return 1.0
+    return float(
+        gram[-1, :-1]
+        @ np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=1e-10)[0]
+        / gram[-1, -1]
+    )
+
+
+def _separable(panel: Panel, menu: Menu) -> tuple[Cells, Menu, tuple[str, ...], tuple[str, ...]]:
+    """Leave out each control, and the calendar, if the fit could not tell it from the rest."""
+    cells, inseparable, redundant = Cells(panel), [], []
+    calendar = Calendar(panel.clock, panel.steps, menu.wide).columns
+    if _explained(cells, cells.x[0], [], calendar) > _SAME:
+        inseparable.append("the calendar")
+        menu, calendar = Menu.of(panel.clock, panel.steps, ()), calendar[:, :0]
+    kept: list[int] = []
+    for i, control in enumerate(panel.controls, 1):
+        others = [cells.x[k] for k in kept]
+        if _explained(cells, cells.x[i], others, calendar) > _SAME:
+            redundant.append(control.name)
+        elif _explained(cells, cells.x[0], [*others, cells.x[i]], calendar) > _SAME:
+            inseparable.append(repr(control.name))
+        else:
+            kept.append(i)
+    if len(kept) < len(panel.controls):
+        cells = Cells(replace(panel, controls=tuple(panel.controls[i - 1] for i in kept)))
+    return cells, menu, tuple(inseparable), tuple(redundant)

@@ -1,0 +1,210 @@
+"""Turning a wide sheet into a table with a row for each period and product.
+
+Products may run across it ("Tea price", "Tea units", or two rows of headers), or periods may.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from subst_env.errors import InputError
+from subst_env.fitting.reading.cells import (
+    Column,
+    Index,
+    Sheet,
+    header_key,
+    is_blank,
+    name_key,
+    tidy,
+)
+from subst_env.fitting.reading.columns import KNOWN, MEASURES
+from subst_env.fitting.reading.periods import read_labels
+
+_GAP = re.compile(r"[\s_:|/.\-\u2013()\[\]]+")
+_EDGE = " _:|/.-\u2013"
+
+Blocks = dict[str, dict[str, Column]]
+"""For each measure, such as the price, the column of each product."""
+
+
+def lengthened(table: Sheet, chosen: Mapping[str, str]) -> Sheet:
+    """Return the long form of a wide sheet, and any other as it is."""
+    roles = {key: role for role in reversed(MEASURES) for key in KNOWN[role]}
+    roles |= {header_key(name): role for role, name in chosen.items() if role in MEASURES}
+    keys = set(map(header_key, table.header))
+    if "product" in chosen or keys & KNOWN["product"]:
+        return _periods_across(table, roles) or table
+    split = [_split(header, roles) for header in table.header]
+    blocks = _blocks(table, split)
+    if not _is_wide(blocks, roles):
+        table, blocks = _two_rows(table, roles) or (table, {})
+    if not _is_wide(blocks, roles):
+        return table
+    return _stacked(table, blocks)
+
+
+def _split(header: str, roles: Mapping[str, str]) -> tuple[str, str] | None:
+    """Split "Tea unit price" or "price_tea" into the measure and the product."""
+    text = re.sub(r"\s*[(\[]\W?(usd|eur|gbp)?[)\]]$", "", header, flags=re.I)
+    gaps = [gap for gap in _GAP.finditer(text) if gap.start() and gap.end() < len(text)]
+    cuts = [(text[gap.end() :], text[: gap.start()]) for gap in gaps]
+    cuts += [(text[: gap.start()], text[gap.end() :]) for gap in reversed(gaps)]
+    if glued := re.fullmatch(r"([^\W\d_]+)(\d+)", text):
+        cuts.append((glued[1], glued[2]))
+    for measure, product in cuts:
+        if (key := header_key(measure.strip("()[]"))) in roles and header_key(header) not in roles:
+            return key, _unbracketed(product)
+    if (inside := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", text)) is None:
+        return None
+    for measure, product in (inside.groups(), inside.groups()[::-1]):
+        if header_key(measure) in roles:
+            return header_key(measure), product
+    return None
+
+
+def _unbracketed(name: str) -> str:
+    if name.count(")") > name.count("("):
+        return name.removesuffix(")")
+    return name + ")" * (name.count("(") > name.count(")"))
+
+
+def _blocks(table: Sheet, split: list[tuple[str, str] | None]) -> Blocks:
+    """Group the columns by measure. One that only names a product, like "Tea promo", joins in."""
+    blocks: Blocks = {}
+    names = {name_key(pair[1]): pair[1] for pair in split if pair}
+    longest_first = sorted(names, key=len, reverse=True)
+    for column, pair in zip(table.columns, split, strict=True):
+        header = name_key(column.header)
+        for key in () if pair else longest_first:
+            rest = header.removeprefix(key) if header.startswith(key) else header.removesuffix(key)
+            if rest != header and rest != rest.strip(_EDGE):
+                pair = rest.strip(_EDGE), key
+                break
+        if pair:
+            block, name = blocks.setdefault(pair[0], {}), names[name_key(pair[1])]
+            if name in block:
+                return {}
+            block[name] = column
+    return blocks
+
+
+def _is_wide(blocks: Blocks, roles: Mapping[str, str]) -> bool:
+    """Tell whether at least two products each have units and a price or revenue."""
+    have = {(roles.get(measure), name) for measure in blocks for name in blocks[measure]}
+    sold = [name for role, name in have if role == "units"]
+    return sum(("price", name) in have or ("revenue", name) in have for name in sold) > 1
+
+
+def _filled(row: list[str]) -> list[str]:
+    """Carry each merged cell's text to the right."""
+    for i in range(1, len(row)):
+        row[i] = row[i] or row[i - 1]
+    return row
+
+
+def _two_rows(table: Sheet, roles: Mapping[str, str]) -> tuple[Sheet, Blocks] | None:
+    """Read measures whose products are named in the row above them, or in the row below."""
+    if len(table.columns[0].codes) < 3:
+        return None
+    width = len(table.columns)
+    below, third = ([tidy(c.cells[c.codes[i]]) for c in table.columns] for i in (1, 2))
+    above = [*table.above, *[""] * width][:width]
+    measures = [header_key(header) for header in _filled(table.header)]
+    under = [name for name, key in zip(below, measures, strict=True) if key in roles]
+    named_below = all(re.search(r"[^\W\d_]{2}", name) for name in under) and len(set(under)) > 1
+    names = below if named_below else _filled(list(above))
+    # pandas gives the index's name a third row to itself.
+    lone = named_below and sum(map(bool, third)) == 1
+    keep = np.ones(len(table.columns[0].codes), bool)
+    keep[1 : 1 + named_below + lone] = False
+    repeats, columns = Counter(measures), []
+    blocks: Blocks = {}
+    for i, column in enumerate(table.columns):
+        header = (lone and third[i]) or column.header or (below if named_below else above)[i]
+        columns.append(replace(column[keep], header=header))
+        if repeats[measures[i]] > 1 and measures[i] and names[i]:
+            blocks.setdefault(measures[i], {})[names[i]] = columns[-1]
+    return replace(table, columns=columns), blocks
+
+
+def _joined(header: str, parts: list[Column | None], like: Column) -> Column:
+    """Return columns one below the other, under one header. None stands for empty cells."""
+    cells, codes = [header], [np.zeros(1, np.intp)]
+    place: dict[object, int] = {}
+    for part in parts:
+        body = part[np.arange(1, len(part.codes))] if part else None
+        for cell in body.cells if body else [""]:
+            if cell not in place:
+                place[cell] = len(cells)
+                cells.append(cell)
+        if body:
+            codes.append(np.array([place[cell] for cell in body.cells], np.intp)[body.codes])
+        else:
+            codes.append(np.full(len(like.codes) - 1, place[""]))
+    rows = np.concatenate([like.rows[:1], *[like.rows[1:]] * len(parts)])
+    return Column(like.source, header, cells, np.concatenate(codes), rows)
+
+
+def _labelled(header: str, names: list[str], like: Column, rows: Index) -> Column:
+    codes = np.append(0, np.repeat(np.arange(len(names)) + 1, len(like.codes) - 1))
+    return Column(like.source, header, [header, *names], codes, rows)
+
+
+def _stacked(table: Sheet, blocks: Blocks) -> Sheet:
+    counts = Counter(name for block in blocks.values() for name in block)
+    names, like = [name for name in counts if counts[name] > 1], table.columns[0]
+    used = [column for block in blocks.values() for column in block.values()]
+    shared = [column for column in table.columns if column not in used]
+    columns = [_joined(column.header, [column] * len(names), like) for column in shared]
+    columns += [_joined(key, list(map(block.get, names)), like) for key, block in blocks.items()]
+    columns.append(_labelled("product", names, like, columns[-1].rows))
+    note = f"The sheet is wide: its headers name {len(names)} products."
+    return replace(table, columns=columns, notes=(*table.notes, note))
+
+
+def _periods_across(table: Sheet, roles: Mapping[str, str]) -> Sheet | None:
+    """Read a sheet with a column for each period, and a row for each product and measure."""
+    dated = [column for column in table.columns if _is_period(column)]
+    keys = [column for column in table.columns if column not in dated]
+    kinds = [c for c in keys if len({roles.get(header_key(x)) for x in c.cells[:50]} - {None}) > 1]
+    if len(dated) < 8 or not kinds:
+        return None
+    kind = kinds[0]
+    keys = [column for column in keys if column is not kind and column.header]
+    lines: dict[tuple[object, ...], dict[str, int]] = {}
+    line = ("",) * len(keys)
+    for row in range(1, len(kind.codes)):
+        if not is_blank(measure := kind.cells[kind.codes[row]]):
+            cells = [column.cells[column.codes[row]] for column in keys]
+            line = tuple(
+                old if is_blank(new) else new for new, old in zip(cells, line, strict=True)
+            )
+            if lines.setdefault(line, {}).setdefault(tidy(measure), row) != row:
+                kind.refuse(kind.codes[row], "is given twice for one product. Keep one row.")
+    rows = np.append(
+        kind.rows[0], np.tile([kind.rows[min(x.values())] for x in lines.values()], len(dated))
+    )
+
+    def column(header: str, cells: list[object]) -> Column:
+        place = {cell: i for i, cell in enumerate(dict.fromkeys(cells), 1)}
+        codes = np.array([0, *map(place.__getitem__, cells)], np.intp)
+        return Column(table.source, header, [header, *place], codes, rows)
+
+    columns = [column("period", [each.cells[0] for each in dated for _ in lines])]
+    columns += [column(c.header, [x[i] for x in lines] * len(dated)) for i, c in enumerate(keys)]
+    for measure in dict.fromkeys(name for found in lines.values() for name in found):
+        places = [found.get(measure) for found in lines.values()]
+        cells = [each.cells[each.codes[row]] if row else "" for each in dated for row in places]
+        columns.append(column(measure, cells))
+    note = f"The sheet is wide: its headers name {len(dated)} periods."
+    return replace(table, columns=columns, notes=(*table.notes, note))
+
+
+def _is_period(column: Column) -> bool:
+    try:
+        return bool(read_labels(column[np.zeros(1, np.intp)]))
+    except InputError:
+        return False

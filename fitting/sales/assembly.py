@@ -1,0 +1,220 @@
+"""From rows to the panel: add them up, and say what was on sale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.fitting.reading.cells import Index, Mask
+from subst_env.fitting.sales.absences import (
+    by_chance,
+    carried,
+    has_ended,
+    is_slow,
+    known_prices,
+    shut_weekdays,
+)
+from subst_env.fitting.sales.money import Amounts
+from subst_env.fitting.sales.panel import Control, Log, Panel, listed
+from subst_env.fitting.sales.rows import combined
+from subst_env.fitting.sales.timing import Timing
+
+MAX_CELLS = 10_000_000
+_LEAST_CLOSED = 2
+_LEAST_DISCONTINUED = 4
+"""The periods for which a store, or a product, must have been absent to have ended."""
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where each row belongs in the panel."""
+
+    shape: tuple[int, int, int]
+    cell: Index
+    steps: Index
+
+    @classmethod
+    def of(cls, store: Index, step: Index, product: Index, gaps: bool) -> "Places":
+        """With `gaps`, the periods that have no row are given a place too, if there is room."""
+        stores, products = int(store.max()) + 1, int(product.max()) + 1
+        steps, period = np.unique(step, return_inverse=True)
+        if gaps and steps[-1] < min(50 * len(steps), MAX_CELLS // (stores * products)):
+            steps, period = np.arange(steps[-1] + 1), step
+        if stores * len(steps) * products > MAX_CELLS:
+            raise InputError(
+                f"{len(steps):,} periods of {products} products in {stores:,} store"
+                f"{'s' * (stores > 1)} are past the limit of {MAX_CELLS:,} in all. Use longer "
+                "periods with --every, or fewer products with --products."
+            )
+        cell = (store * len(steps) + period) * products + product
+        return cls((stores, len(steps), products), cell, steps)
+
+    def total(self, values: Floats | Mask) -> Floats:
+        """Add up the rows' values."""
+        sums = np.bincount(self.cell, values, np.prod(self.shape))
+        return np.asarray(sums, float).reshape(self.shape)
+
+    def mean(self, values: Floats, weights: Floats) -> Floats:
+        """Average the rows' values, with NaN where no row has weight."""
+        weight = self.total(weights)
+        return self.total(np.where(weights > 0, values, 0) * weights) / np.where(
+            weight > 0, weight, np.nan
+        )
+
+
+def add_up(
+    places: Places,
+    timing: Timing,
+    amounts: Amounts,
+    odd: Mask,
+    out: Mask,
+    controls: list[Control],
+    log: Log,
+) -> tuple[Panel, Mask]:
+    """Return the panel as the rows give it, and where a row was there but could not be used.
+
+    Within a day, prices are averaged by units. Days count equally, because weighing them by their
+    sales would make a week's price low whenever its cheap days happened to sell well.
+    """
+    units, price = amounts.units, amounts.price
+    priced, returned = (price > 0) & (units >= 0), units < 0
+    weights = np.where(priced, units + 1e-300, 0)
+    day = places.cell if timing.day is None else combined(places.cell, timing.day)
+    weights = weights / np.maximum(np.bincount(day, weights)[day], 1e-300)
+    prices, entries = places.mean(price, weights), places.total(priced)
+    # A period that has only returns still shows the price at which nothing was sold.
+    only_returns = returned & (price > 0) & (entries.ravel()[places.cell] == 0)
+    if not timing.gathered:
+        prices.ravel()[places.cell[only_returns]] = price[only_returns]
+    # A sale whose price is a slip still counts, if another line gives the period's price.
+    counted = priced | returned | (odd & (units >= 0))
+    net = places.total(np.where(counted, units, 0)).clip(min=0)
+    log.counts["incomplete"] = int((~counted).sum())
+    log.counts["returns"] = int(returned.sum())
+    log.counts["merged"] = int(priced.sum() - (entries > 0).sum())
+    never, (stores, _, products) = np.zeros(places.shape, bool), places.shape
+    panel = Panel(
+        prices,
+        np.where(np.isnan(prices), np.nan, net),
+        np.ones(places.shape[:2]),
+        places.steps,
+        int(places.steps[-1]) + 1,
+        never,
+        never,
+        places.total(out) > 0,
+        np.ones((stores, products), bool),
+        np.ones(stores, bool),
+        timing.clock,
+        controls=tuple(
+            replace(c, values=np.nan_to_num(places.mean(c.values, weights))) for c in controls
+        ),
+    )
+    return panel, np.isnan(prices) & (places.total(~priced & ~returned & (units != 0)) > 0)
+
+
+def settle_absences(panel: Panel, unusable: Mask, zero_rows: bool, absent: str, log: Log) -> Panel:
+    """Decide for each store, period and product whether it was on sale, and at what price.
+
+    `zero_rows` tells whether the table ever gives a price at which nothing sold. If it does, a
+    missing row means not on sale. Customers are left as 1 where the store was open.
+    """
+    units, row = panel.units, ~np.isnan(panel.units)
+    # An unusable row, or an empty shelf, still shows that the product was listed.
+    active = np.where(unusable | (panel.censored & ~(units > 0)), np.inf, np.nan_to_num(units))
+    whole = not (np.nan_to_num(units) % 1).any()
+    fill = absent == "zero" or (absent == "auto" and whole and not zero_rows)
+    rare = units.shape[1] >= 30
+    totals = active.sum(2, keepdims=True)
+    possible, shut = np.ones(totals.shape, bool), np.zeros((1, 7), bool)
+    if (panel.clock.unit, panel.clock.count) == ("day", 1):
+        every_day = np.zeros((len(units), panel.steps[-1] + 1))
+        every_day[:, panel.steps] = totals[..., 0]
+        shut = shut_weekdays(every_day, panel.clock.weekdays(np.arange(every_day.shape[1])))
+        possible = ~shut[:, panel.clock.weekdays(panel.steps), None]
+    quiet = is_slow(totals, rare) | (absent == "zero")
+    is_open = by_chance(totals, possible, quiet) & (
+        (totals > 0) | quiet & (fill | row.any(2, keepdims=True))
+    )
+    if units.shape[2] == 1 or units.shape[1] < 8:  # The store's zeros are then the product's own.
+        is_open |= possible & row.any(2, keepdims=True)
+    slow = is_slow(active, rare) | (absent == "zero")
+    on_sale = by_chance(active, np.broadcast_to(is_open, units.shape), slow)
+    on_sale = on_sale & ((units > 0).any(1, keepdims=True) | (units.shape[1] < 8))
+    unsold = on_sale & ~row & ~unusable & ~panel.censored & slow & fill
+    on_sale &= row | unsold | unusable | panel.censored
+    log.counts["off_sale"] = int((row & ~on_sale).sum())
+    log.counts["unsold"] = int(unsold.sum())
+    log.counts["missing"] = int((is_open & ~row & ~unsold).sum())
+    prices, controls = np.where(on_sale, panel.prices, np.nan), panel.controls
+    hidden, truncated = unsold, np.zeros_like(unsold)
+    if unsold.any():
+        guess, known = known_prices(prices, on_sale)
+        prices = np.where(unsold & known, guess, prices)
+        hidden = unsold & ~known
+        truncated = on_sale & row & ~known & unsold.any(1, keepdims=True)
+        filled = unsold & known
+        controls = tuple(
+            replace(c, values=np.where(filled, carried(c.values, row), c.values)) for c in controls
+        )
+    if (unknown := on_sale & np.isnan(prices)).any():
+        usual = np.nansum(prices, 1, keepdims=True) / (~np.isnan(prices)).sum(
+            1, keepdims=True
+        ).clip(1)
+        prices = np.where(unknown, usual, prices)
+    closed = has_ended(is_open, possible, _LEAST_CLOSED)
+    ended = has_ended(on_sale, np.broadcast_to(is_open, units.shape), _LEAST_DISCONTINUED)
+    return replace(
+        panel,
+        prices=prices,
+        units=np.where(unsold, 0, np.where(on_sale, units, np.nan)),
+        customers=on_sale.any(2).astype(float),
+        hidden=hidden,
+        truncated=truncated,
+        censored=panel.censored & on_sale & row,
+        selling=~ended & ~closed,
+        controls=controls,
+        shut_days=tuple(np.flatnonzero(shut.all(0)).tolist()),
+    )
+
+
+def choose_plan(
+    panel: Panel, stores: Sequence[int] | None, products: list[str], named: bool, log: Log
+) -> Panel:
+    """Settle which stores and products the problem is for. `named` products are all kept."""
+    ever = (panel.units > 0).any(1)
+    selling, shown = panel.selling.copy(), panel.shown
+    if stores is not None:
+        shown = np.isin(np.arange(len(selling)), stores)
+        selling[~selling.any(1)] = ever[~selling.any(1)]
+        selling &= shown[:, None]
+    if not selling.any():
+        selling = ever & shown[:, None]
+    planned = selling.sum(1) > 0
+    if len(planned) > 1 or panel.stores != ("",):
+        names = np.array(panel.stores, object)
+        if stores is not None:
+            chosen = listed(names[planned].tolist())
+            text = f"The problem is for {chosen}; all stores inform the price effect."
+        else:
+            text = f"The problem is for the {planned.sum():,} stores open at the end, together."
+            text += f" Closed by then: {listed(names[~planned].tolist())}." * (not planned.all())
+        if len(planned) > 1:
+            log.remarks.append(text)
+    gone = ~selling.any(0) & ever.any(0)
+    if named:
+        selling[:, gone] = (ever & planned[:, None])[:, gone]
+        gone &= ~selling.any(0)
+    if not named and (never := ~ever.any(0)).any() and ever.any():
+        log.warnings.append(
+            f"Never sold, so left out: {listed([products[j] for j in np.flatnonzero(never)])}."
+        )
+    selling[:, ~ever.any(0)] = named & planned[:, None]
+    if gone.any():
+        log.warnings.append(
+            f"No longer on sale, so left out of the problem: "
+            f"{listed([products[j] for j in np.flatnonzero(gone)])}. Name all the products with "
+            "--products to plan for them too."
+        )
+    return replace(panel, selling=selling, shown=shown)

@@ -1,0 +1,83 @@
+"""Each store's customers: counted in the table, or its part of a given market."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.fitting.reading.cells import Mask
+from subst_env.fitting.sales.assembly import Places
+from subst_env.fitting.sales.panel import Log, Panel
+from subst_env.fitting.sales.rows import combined
+from subst_env.fitting.sales.timing import Timing
+
+
+def store_sizes(totals: Floats, is_open: Mask) -> Floats:
+    """Return each store's size, such that totals (stores, periods) are about size times period."""
+    totals, size = np.where(is_open, totals, 0), np.ones(len(totals))
+    weights = is_open.astype(float)
+    for _ in range(300 if len(totals) > 1 else 0):
+        level = totals.sum(0) / np.maximum(size @ weights, 1e-300)
+        last, size = size, totals.sum(1) / np.maximum(weights @ level, 1e-300)
+        if np.allclose(last, size, 1e-10, 0):
+            break
+    return size
+
+
+def with_customers(panel: Panel, counted: Floats | None, market_size: float, log: Log) -> Panel:
+    """Give each store its customers: its own count, or a part of the market to match its sales."""
+    is_open, totals = panel.customers > 0, np.nansum(panel.units, axis=2)
+    size = store_sizes(totals, is_open)[:, None]
+    several = len(size) > 1
+    if counted is None:
+        customers = market_size * size / max(size[panel.selling.any(1)].sum(), 1e-300)
+        if several:
+            log.remarks.append(
+                "--market-size is for the problem's stores together, and is split by their sales."
+            )
+        return replace(panel, customers=customers * is_open)
+    frame = pd.DataFrame(counted)
+    same = several and (frame.max() <= frame.min() * (1 + 1e-9))[frame.count() > 1].all()
+    if same and (frame.count() > 1).any() and not (totals.sum(0) >= frame.max()).any():
+        log.remarks.append("Every store shows the same customers, so they are the whole market's.")
+        part = size * is_open / np.maximum((size * is_open).sum(0), 1e-300)
+        counted = frame.max().to_numpy() * part
+    # A period without rows has no count either.
+    no_rows = is_open & ~(panel.units > 0).any(2) & np.isnan(counted)
+    counted = np.where(no_rows, pd.DataFrame(counted).mean(axis=1).to_numpy()[:, None], counted)
+    usable = is_open & (counted > 0)
+    log.counts["no_customers"] = int((is_open & ~usable).sum())
+    log.counts["missing"] -= int(np.isnan(panel.units[is_open & ~usable]).sum())
+    keep = usable[..., None]
+    return replace(
+        panel,
+        customers=np.where(usable, counted, 0),
+        prices=np.where(keep, panel.prices, np.nan),
+        units=np.where(keep, panel.units, np.nan),
+        hidden=panel.hidden & keep,
+        truncated=panel.truncated & keep,
+        censored=panel.censored & keep,
+    )
+
+
+def count_customers(places: Places, timing: Timing, customers: Floats, labels: list[str]) -> Floats:
+    """Return the customers (stores, periods) that the rows give, refusing two counts for one."""
+    stores, periods, products = places.shape
+    market = places.cell // products
+    day = market if timing.day is None else combined(market, timing.day)
+    span = pd.Series(customers).groupby(day).agg(["min", "max"])
+    owner = pd.Series(market).groupby(day).first()
+    for key, low, high in span[span["max"] > span["min"] * (1 + 1e-9)].itertuples():
+        raise InputError(
+            f"Period {labels[owner[key] % periods]!r} has both {low:,.10g} and {high:,.10g} "
+            "customers. Give the whole market's number, or the store's, on each of a period's "
+            "rows, or use --market-size."
+        )
+    by_market = span["max"].groupby(owner.to_numpy())
+    counts = by_market.max()
+    if timing.day is not None:  # Each day has its own count, unless all give the period's.
+        per_period = (counts == by_market.min()).all() and counts.nunique() > stores
+        counts = counts if per_period else by_market.sum(min_count=1)
+    return counts.reindex(range(stores * periods)).to_numpy().reshape(stores, periods)

@@ -1,0 +1,189 @@
+"""Clean sales: in full by store, period and product, and added up over the stores."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.fitting.reading.cells import Index, Mask
+from subst_env.fitting.reading.timeline import Clock
+
+RULES = {
+    "not_data": "title, empty, total, note or repeated header rows: skipped",
+    "other_products": "rows of products that were not asked for: left out",
+    "respelt": "product names that differ from another only in letter case: merged",
+    "duplicates": "rows identical to an earlier one: counted once (--keep-duplicates adds them)",
+    "cancelled": "cancelled or void lines: left out",
+    "subtotals": "rows of subtotals: left out",
+    "odd_prices": "prices far from the product's usual one: left out",
+    "incomplete": "rows without units, or without a price above zero: left out",
+    "merged": "further rows for the same period and product: units added, prices averaged",
+    "returns": "rows with negative units: subtracted from that period's sales, down to zero",
+    "no_customers": "periods without a number of customers: left out",
+    "cut_short": "periods at either end that are cut short: left out",
+    "missing": "missing rows: the product is taken not to have been on sale in that period",
+    "unsold": "missing rows of slow sellers: taken as periods in which nothing sold",
+    "off_sale": "zero rows before a launch, after the last sale or in a long break: not on sale",
+    "zero_sales": "zero sales: kept",
+    "stock_outs": "sales at which stock ran out: a lower limit on demand",
+    "no_cost": "empty or zero costs: left out of the unit cost",
+}
+
+
+@dataclass
+class Log:
+    """What reading did to the rows, for the report."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    """How often each of `RULES` applied."""
+    remarks: list[str] = field(default_factory=list)
+    """How the table was understood."""
+    warnings: list[str] = field(default_factory=list)
+    """What the user should check."""
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """Something other than price that moves a product's demand. It is 0 in an ordinary period."""
+
+    name: str
+    values: Floats
+    promotion: bool
+    """True for a flag or fraction, and False for a number that is measured from its mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Sales in full. Arrays are (stores, periods, products) unless they say otherwise."""
+
+    prices: Floats
+    """NaN where the product was not on sale."""
+    units: Floats
+    """NaN where they are not known."""
+    customers: Floats
+    """(stores, periods), with 0 where the store was shut."""
+    steps: Index
+    """Each period's place on the clock."""
+    next_step: int
+    """The first period after the sales."""
+    hidden: Mask
+    """Nothing sold and there was no row, so the price is only the usual one."""
+    truncated: Mask
+    """The price is known only because something sold."""
+    censored: Mask
+    """Stock ran out, so demand was at least the units."""
+    selling: Mask
+    """(stores, products): what the problem is for."""
+    shown: Mask
+    """(stores): those that `Sales` adds up."""
+    clock: Clock = field(default_factory=Clock)
+    stores: tuple[str, ...] = ("",)
+    controls: tuple[Control, ...] = ()
+    shut_days: tuple[int, ...] = ()
+    """The weekdays on which every store is always shut."""
+
+    @property
+    def seen(self) -> Mask:
+        """Where both the price and the units are on record."""
+        return ~np.isnan(self.units) & ~self.hidden
+
+    def during(self, periods: slice | Mask) -> "Panel":
+        """Return the sales of some periods."""
+        names = ("prices", "units", "customers", "hidden", "truncated", "censored")
+        arrays = {name: np.ascontiguousarray(getattr(self, name)[:, periods]) for name in names}
+        controls = tuple(replace(c, values=c.values[:, periods]) for c in self.controls)
+        return replace(self, steps=self.steps[periods], controls=controls, **arrays)  # type: ignore[arg-type]
+
+    def total(self, values: Floats) -> Floats:
+        """Add up the shown stores' values where units are known: (periods, products)."""
+        known = ~np.isnan(self.units[self.shown])
+        return np.where(known.any(0), np.where(known, values[self.shown], 0).sum(0), np.nan)
+
+    def mean_prices(self) -> Floats:
+        """Return the shown stores' prices, averaged by units where any sold."""
+        if len(self.stores) == 1:
+            return np.where(np.isnan(self.units[0]), np.nan, self.prices[0])
+        weights = self.units + 1e-12
+        return self.total(self.prices * weights) / self.total(weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Sales:
+    """Sales in order of time. Arrays are (periods, products), with NaN where not on sale.
+
+    Stores are added up: all of them, or those that were chosen.
+    """
+
+    products: tuple[str, ...]
+    periods: tuple[str, ...]
+    prices: Floats
+    units: Floats
+    customers: Floats
+    """The market size of each period."""
+    costs: Floats
+    """Each product's median unit cost, or NaN if the table gives none."""
+    columns: dict[str, str]
+    """The header that was read for each role."""
+    counts: dict[str, int]
+    """How often each rule for untidy rows applied."""
+    sheet: str | None = None
+    """The sheet that was read, if the file is a workbook."""
+    remarks: tuple[str, ...] = ()
+    """How the table was understood."""
+    warnings: tuple[str, ...] = ()
+    """What to check in the table."""
+    detail: Panel | None = field(default=None, repr=False)
+
+    @property
+    def shares(self) -> Floats:
+        """Units per customer."""
+        return self.units / np.where(self.customers > 0, self.customers, np.nan)[:, None]
+
+    @property
+    def stores(self) -> tuple[str, ...]:
+        """The stores' names, or nothing if the table has no stores."""
+        return self.detail.stores if self.detail and self.detail.stores != ("",) else ()
+
+    def panel(self) -> Panel:
+        """Return the sales by store, with their dates, promotions and stock-outs.
+
+        Sales that were built or changed by hand are one store, with none of those.
+        """
+        full = self.detail
+        if full is not None and all(
+            np.array_equal(kept, own, equal_nan=True)
+            for kept, own in (
+                (full.total(full.units), self.units),
+                (full.mean_prices(), self.prices),
+                (full.customers[full.shown].sum(0), self.customers),
+            )
+        ):
+            return full
+        periods, products = self.units.shape
+        never = np.zeros((1, periods, products), bool)
+        arrays = self.prices[None], self.units[None], self.customers[None]
+        everything = np.ones((1, products), bool), np.ones(1, bool)
+        return Panel(*arrays, np.arange(periods), periods, never, never, never, *everything)
+
+    def during(self, periods: slice | Mask) -> "Sales":
+        """Return the sales of some periods, given as a slice or as a flag for each."""
+        detail = self.detail and self.detail.during(periods)
+        if detail and len(detail.steps) and self.detail:
+            last = detail.steps[-1]
+            if last != self.detail.steps[-1]:
+                detail = replace(detail, next_step=int(last) + 1)
+        return replace(
+            self,
+            periods=tuple(np.array(self.periods, object)[periods]),
+            prices=self.prices[periods],
+            units=self.units[periods],
+            customers=self.customers[periods],
+            detail=detail,
+        )
+
+
+def listed(names: list[str] | tuple[str, ...], most: int = 5) -> str:
+    """Return the first few names in quotes."""
+    more = f" and {len(names) - most:,} more" * (len(names) > most)
+    return ", ".join(repr(name[:60]) for name in names[:most]) + more

@@ -1,0 +1,246 @@
+"""Which rows hold sales, and of what product in which store."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from subst_env.errors import InputError, did_you_mean
+from subst_env.fitting.reading.cells import (
+    Column,
+    Index,
+    Mask,
+    Sheet,
+    ends_in_total,
+    header_key,
+    header_words,
+    is_blank,
+    is_error,
+    is_total,
+    name_key,
+    tidy,
+)
+from subst_env.fitting.reading.columns import names_promotion, no_column
+from subst_env.fitting.sales.panel import Log, listed
+from subst_env.io.schema import MAX_PRODUCTS
+
+ONLY_PRODUCT = "product"
+_ORDER_WORDS = {"order", "invoice", "receipt", "transaction", "ticket", "basket", "bon"}
+_PLACES_OF_BUYERS = {"city", "state", "country"}
+_LEAST_ROWS_A_PLACE = 50
+
+
+@dataclass
+class Rows:
+    """The rows that are still in play, and the role of each column that has one."""
+
+    table: Sheet
+    found: dict[str, Column]
+    chosen: Mapping[str, str]
+    """The headers that the user named, by role."""
+    decimal: str | None
+    log: Log
+
+    def __len__(self) -> int:
+        return len(self.found["period"].codes)
+
+    @property
+    def free(self) -> list[Column]:
+        """The columns without a role."""
+        return [c for c in self.table.columns if c not in self.found.values() and c.header]
+
+    def keep(self, which: Mask) -> None:
+        """Drop the other rows from every column."""
+        if not which.all():
+            kept = {column: column[which] for column in {*self.table.columns, *self.found.values()}}
+            self.table = replace(self.table, columns=[kept[c] for c in self.table.columns])
+            self.found = {role: kept[column] for role, column in self.found.items()}
+
+    def has_order_numbers(self) -> bool:
+        """Tell whether a column numbers the orders or receipts."""
+        return any(
+            not _ORDER_WORDS.isdisjoint(header_words(c.header)) and 20 * len(c.cells) > len(self)
+            for c in self.free
+        )
+
+
+def combined(*codes: Index) -> Index:
+    """Number the distinct combinations of some codes, which count from 0."""
+    key = codes[0]
+    for more in codes[1:]:
+        key = pd.factorize(key * (int(more.max()) + 1) + more)[0]
+    return key
+
+
+def repeated_share(cell: Index) -> float:
+    """Return the fraction of the filled cells that have more than one row."""
+    rows = np.bincount(cell)
+    return float((rows > 1).sum() / (rows > 0).sum())
+
+
+def keep_sales(rows: Rows) -> None:
+    """Drop titles, totals and notes, refusing sales that belong to no period or product."""
+    table, found = rows.table, rows.found
+    period, product = found["period"], found.get("product")
+    # Most periods end in a digit, and need no closer look.
+    worded = period.where(lambda cell: isinstance(cell, str) and not cell[-1:].isdigit())
+    no_period, no_product, skip = np.zeros((3, len(worded)), bool)
+    no_period[worded] = period[worded].where(is_blank)
+    header = period.header.lower()
+    skip[worded] = period[worded].where(lambda c: ends_in_total(c) or c.strip().lower() == header)
+    skip |= period.codes == period.codes[0]
+    if product:
+        no_product = product.where(is_blank)
+        skip |= product.where(is_total) | no_period & product.where(ends_in_total)
+    if store := found.get("store"):
+        if totals := [tidy(cell) for cell in store.cells if is_total(cell)]:
+            rows.log.remarks.append(f"The store {listed(totals)} is left out as a subtotal.")
+        skip |= store.where(is_total) | (no_period | no_product) & store.where(ends_in_total)
+    amounts = [found[role] for role in ("price", "revenue", "units") if role in found]
+    if not product:  # A note below the table stands in the period's column, with nothing beside it.
+        skip |= np.all([column.where(is_blank) for column in amounts], axis=0)
+    doubtful = (no_period | no_product) & ~skip
+    filled = [column[doubtful].where(_has_digit) for column in amounts]
+    for row in np.flatnonzero(doubtful)[np.sum(filled, axis=0) >= min(len(filled), 2)][:1]:
+        raise InputError(
+            f"{table.source}, row {period.rows[row]} has a price and units but no "
+            f"{'period' if no_period[row] else 'product'}. Fill it in on every row (unmerge any "
+            "merged cells), or delete the row."
+        )
+    keep = ~(skip | doubtful)
+    if not keep.any():
+        raise InputError(f"{table.source} has headers but no sales. Add a row for each period.")
+    rows.log.counts["not_data"] = table.title_rows + len(np.unique(period.rows[~keep])) - 1
+    rows.keep(keep)
+
+
+def _has_digit(cell: object) -> bool:
+    return any(map(str.isdigit, str(cell)))
+
+
+def names_in(column: Column) -> tuple[dict[str, str], Index]:
+    """Return each name's commonest spelling by its key, sorted, and each row's place among them."""
+    keys = [name_key(cell) for cell in column.cells]
+    spelling: dict[str, str] = {}
+    for i in np.argsort(-np.bincount(column.codes), kind="stable").tolist():
+        if is_error(column.cells[i]):
+            column.refuse(i, "is not a name. Correct it.")
+        spelling.setdefault(keys[i], tidy(column.cells[i]) or "(blank)")
+    spelling = {key: spelling[key] for key in sorted(spelling, key=_natural)}
+    position = {key: j for j, key in enumerate(spelling)}
+    return spelling, np.array([position[key] for key in keys])[column.codes]
+
+
+def read_products(rows: Rows, wanted: str | Sequence[str] | None) -> tuple[list[str], Index]:
+    """Keep the rows of the products asked for, and return their names and each row's product."""
+    if (column := rows.found.get("product")) is None:
+        name = wanted if isinstance(wanted, str) else next(iter(wanted or []), ONLY_PRODUCT)
+        return [tidy(name) or ONLY_PRODUCT], np.zeros(len(rows), np.intp)
+    spelling, product = names_in(column)
+    rows.log.counts["respelt"] = len(set(map(tidy, column.cells))) - len(spelling)
+    keys = list(spelling) if wanted is None else chosen_names("--products", wanted, spelling)
+    if len(keys) > MAX_PRODUCTS:
+        raise InputError(
+            f"{column.source} has {len(keys):,} products, past the limit of {MAX_PRODUCTS}. Choose "
+            "those that substitute for each other with --products."
+        )
+    position = {key: j for j, key in enumerate(keys)}
+    product = np.array([position.get(key, -1) for key in spelling])[product]
+    rows.log.counts["other_products"] = int((product < 0).sum())
+    rows.keep(product >= 0)
+    return [spelling[key] for key in keys], product[product >= 0]
+
+
+def _natural(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) + f"\0{name}"
+
+
+def chosen_names(option: str, wanted: str | Sequence[str], spelling: dict[str, str]) -> list[str]:
+    """Return the keys of the names asked for. One in a list with commas may itself have some."""
+    pieces = wanted.split(",") if isinstance(wanted, str) else list(wanted)
+    keys = []
+    while pieces:
+        ends = range(len(pieces) if isinstance(wanted, str) else 1, 0, -1)
+        spans = ((end, name_key(",".join(map(str, pieces[:end])))) for end in ends)
+        end, key = next((span for span in spans if span[1] in spelling), (1, ""))
+        if key:
+            keys.append(key)
+        elif tidy(pieces[0]):
+            hint = did_you_mean(pieces[0], spelling.values())[:600]
+            raise InputError(f"{option}: there are no sales of {tidy(pieces[0])!r}. {hint}")
+        del pieces[:end]
+    if not keys or len(set(keys)) < len(keys):
+        raise InputError(f"{option} must have at least one name, and each only once.")
+    return keys
+
+
+def check_one_product(rows: Rows, moment: Index) -> None:
+    """Without a product column, refuse rows that may be of several products."""
+    if "product" in rows.found or "product" in rows.chosen:
+        return
+    store = [rows.found["store"].codes] if "store" in rows.found else []
+    cell = combined(moment, *store)
+    several = repeated_share(cell) > 0.5 or rows.has_order_numbers()
+    maybe = [c.header for c in rows.free if 1 < len(c.cells) <= len(rows) / 4 and _has_names(c)]
+    if (several and maybe) or (
+        several and not rows.has_order_numbers() and np.bincount(cell).std() < 0.5
+    ):
+        perhaps = f" (perhaps {listed(maybe)})" if maybe else ""
+        raise no_column(rows.table, "product", f"{perhaps}, or give it as none for one product")
+    rows.log.remarks.append("There is no product column, so all rows are of one product.")
+
+
+def _has_names(column: Column) -> bool:
+    return any(re.search(r"[^\W\d_]", str(cell)) for cell in column.cells[:20])
+
+
+def read_stores(rows: Rows, moment: Index, product: Index) -> tuple[list[str], Index]:
+    """Return the stores' names and each row's store. One unnamed store stands for none.
+
+    A column that tells apart the rows of a period and product is the store, whatever its header.
+    """
+    columns, log = [], rows.log
+    if (column := rows.found.get("store")) is not None:
+        if "store" in rows.chosen or _divides_market(column, product, moment):
+            columns.append(column)
+        else:
+            del rows.found["store"]
+    cell = combined(moment, product, *(c.codes for c in columns))
+    if "store" not in rows.chosen and repeated_share(cell) > 0.5:
+        most = np.bincount(cell).max()
+        for column in rows.free:
+            few = 1 < len(column.cells) <= 2 * most and not names_promotion(column.header)
+            if few and repeated_share(combined(cell, column.codes)) < 0.02:
+                log.remarks.append(
+                    f"{column.header!r} tells apart the rows of each period and product, so each "
+                    "of its values is taken as a store (--store-column none adds them up)."
+                )
+                rows.found["second store" if columns else "store"] = column
+                columns.append(column)
+                break
+    if not columns:
+        return [""], np.zeros(len(rows), np.intp)
+    spelling, store = names_in(columns[0])
+    names = list(spelling.values())
+    for column in columns[1:]:
+        spelling, part = names_in(column)
+        parts = list(spelling.values())
+        pairs, store = np.unique(store * len(parts) + part, return_inverse=True)
+        names = [f"{names[pair // len(parts)]} / {parts[pair % len(parts)]}" for pair in pairs]
+    return names, store
+
+
+def _divides_market(column: Column, product: Index, moment: Index) -> bool:
+    """Tell a store from a wine's region, a shelf that moves, and the town of each buyer."""
+    if len(column.cells) == 1:
+        return True
+    if combined(product, column.codes).max() == product.max():
+        return False
+    rows_each = np.median(np.bincount(column.codes))
+    if header_key(column.header) in _PLACES_OF_BUYERS and rows_each < _LEAST_ROWS_A_PLACE:
+        return repeated_share(combined(moment, product, column.codes)) == 0 and (
+            repeated_share(combined(moment, product)) > 0.9
+        )
+    return True

@@ -1,0 +1,70 @@
+"""Finding the products or stores whose units are the sum of others."""
+
+import re
+
+import numpy as np
+
+from subst_env.arrays import Floats
+
+_TOTAL_WORDS = re.compile(
+    r"^(all|total|grand total|overall|combined|alle)\b|\b(sub)?totals?$|^total"
+)
+_MOST_ROWS = 2000
+_MOST_SEARCHED = 40
+_LEAST_ROWS = 8
+
+
+def subtotals(units: Floats, names: list[str]) -> dict[int, list[int]]:
+    """Return the parts of each column of `units` (cells, names) that is a sum of other columns.
+
+    Units are NaN where there is no row. A name such as "All stores" needs only to cover the rest.
+    """
+    if len(names) < 2:
+        return {}
+    units = units[~np.isnan(units).all(1)]
+    units = units[:: max(len(units) // _MOST_ROWS, 1)]
+    present, values = ~np.isnan(units), np.nan_to_num(units)
+    worded = [bool(_TOTAL_WORDS.search(name.casefold())) for name in names]
+    largest_first = np.argsort(-values.sum(0), kind="stable").tolist()
+    searched = {*largest_first[:_MOST_SEARCHED], *np.flatnonzero(worded)[:200].tolist()}
+    found: dict[int, list[int]] = {}
+    for j in sorted(searched, key=lambda j: (values[:, j].sum(), worded[j])):
+        rows = present[:, j]
+        whole, rest = values[rows, j], values[rows]
+        if np.count_nonzero(whole) < _LEAST_ROWS or not np.ptp(whole):
+            continue
+        inside = ((rest <= whole[:, None] * 1.001).mean(0) >= 0.95) & rest.any(0)
+        inside[[j, *found]] = False
+        parts = np.flatnonzero(inside)
+        if len(parts) >= 2 - worded[j] and (used := _parts(whole, rest[:, parts], worded[j])):
+            found[j] = parts[used].tolist()
+        elif (
+            names[j].casefold().startswith(("all ", "total"))
+            and len(parts) == len(names) - 1 - len(found) > 1
+        ):
+            # It may also count products or stores that the table leaves out.
+            covered = rest[:, parts].sum(1)
+            if (
+                (whole >= covered).all()
+                and np.ptp(covered)
+                and np.corrcoef(whole, covered)[0, 1] > 0.8
+            ):
+                found[j] = parts.tolist()
+    return found
+
+
+def _parts(whole: Floats, parts: Floats, worded: bool) -> list[int]:
+    """Return the columns that add up to the whole, to rounding, in nearly every row."""
+    trials = [np.ones(parts.shape[1], bool)]
+    if 2 < parts.shape[1] <= min(len(whole) / 2, 300):
+        weights = np.linalg.lstsq(parts, whole, rcond=None)[0]
+        trials.append(weights > 0.5)
+    for used in trials:
+        total = parts[:, used].sum(1)
+        slack = 0.002 * whole + np.minimum(0.5 * np.sqrt(used.sum()) + 0.3, 0.02 * whole)
+        sold = (whole > 0) | (total > 0)
+        # Slow sellers match by chance where only one of them sold.
+        several = ((parts[:, used] > 0).sum(1) > 1).sum() >= _LEAST_ROWS / 2
+        if (worded or several) and (np.abs(whole - total) <= slack)[sold].mean() >= 0.9:
+            return np.flatnonzero(used).tolist()
+    return []
