@@ -131,8 +131,14 @@ def test_draws_have_the_mean_of_plain_sampling():
     for seed in range(6):
         problem, rng = friction_problem(seed), np.random.default_rng(seed)
         encoding, episodes = encoding_of(problem), draw_episodes(problem, rng, 8000)
-        state, action = episodes.start[:1].repeat(8000, 0), rng.uniform(0, 0.3, encoding.action_size)
-        actions, shocks = np.tile(action, (8000, 1)), (episodes.customers[:, 1], episodes.noise[:, 1])
+        state, action = (
+            episodes.start[:1].repeat(8000, 0),
+            rng.uniform(0, 0.3, encoding.action_size),
+        )
+        actions, shocks = (
+            np.tile(action, (8000, 1)),
+            (episodes.customers[:, 1], episodes.noise[:, 1]),
+        )
         outcome = transition(problem, 1, state, *encoding.decode(actions, state, 1), *shocks)
         plain = reward_of(problem, 1, state, outcome, "shaped", False)
         drawn = Draws(encoding, (1000, 1, 8), "shaped").play(state[:1000], 1, actions[:1000], rng)
@@ -146,7 +152,7 @@ def test_tracks():
     assert train(WAITING, "pathwise", 0, 0, settings={"smooth": False}).track == "model-based"
 
 
-def test_untuned_agents_record_the_defaults_that_they_run_with():
+def test_untuned_agents_record_the_defaults_that_they_run_with(tmp_path):
     for agent in ("ppo-untuned", "dqn-untuned"):
         run = started(WAITING, agent, {}, 1)
         model, settings = run.learner.model, run.plan.settings
@@ -154,7 +160,8 @@ def test_untuned_agents_record_the_defaults_that_they_run_with():
         assert model.policy.activation_fn.__name__.lower() == settings.activation
         seen = encoding_of(WAITING).observe(np.arange(9.0)[:, None], 0)
         action = model.predict(seen.astype(np.float32), deterministic=True)[0].reshape(9, 1)
-        ours = training.agent_from(training.contents_of(run.agent()), "").network
+        run.agent().save(tmp_path / f"{agent}.npz")
+        ours = load_agent(tmp_path / f"{agent}.npz").network
         assert np.allclose(ours(torch.from_numpy(seen)), action, atol=1e-6)
 
 

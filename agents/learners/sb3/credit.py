@@ -2,10 +2,10 @@
 
 Among 50 products, 98% of the noise in a reward is the other products'. So each product gets its own
 reward, value, advantage and clipped ratio. Its reward is its own shaped cash, less what its
-customers would have earned elsewhere. Under logit, a share q_j lowers every other price by
--ln(1 - Q) / sensitivity_k, so to first order it costs the others
+customers would have earned elsewhere. Under logit, each price holds a term
+ln(1 - Q) / sensitivity_k, so a share q_j costs the others
 
-    q_j * sum over k != j of sales_k / (sensitivity_k * (1 - Q)).
+    ln(1 + q_j / (1 - Q)) * sum over k != j of sales_k / sensitivity_k.
 
 That uses the model, as `smooth` does. Fixed shares cost the others nothing. Under switching, a
 product that turns customers away gets no credit for what they buy instead.
@@ -44,7 +44,8 @@ def credits(problem: Problem, period: int, state: Floats, outcome: dict[str, Flo
     if isinstance(choice := problem.choice, Logit):
         shares, sales = outcome["shares"], outcome.get("sales", outcome["demand"])
         exposed = sales / choice.price_sensitivity
-        income -= shares * (total(exposed) - exposed) / (1 - total(shares)).clip(min=1e-3)
+        outside = (1 - total(shares)).clip(min=1e-3)
+        income -= np.log1p(shares / outside) * (total(exposed) - exposed)
     opening = problem.purchase[period] * problem.state.position(state)
     return problem.discount * income - opening - sum(outcome.get(name, 0) for name in _COSTS)
 
