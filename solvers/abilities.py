@@ -13,7 +13,7 @@ SOLVERS: dict[str, frozenset[str]] = {
     "lattice": _PAPER
     | {"lost sales", "switching", "lead times", "capacity", "order costs", "joint order cost"}
     | {"whole units", "price ladder", "fixed choice", "infinite horizon"},
-    "decomposition": _PAPER,
+    "decomposition": _SIMULATED - {"infinite horizon"},
 }
 BASELINES: dict[str, frozenset[str]] = {
     "myopic": _PAPER | {"fixed choice"},

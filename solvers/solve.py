@@ -15,6 +15,7 @@ from subst_env.solvers.dp.limits import MAX_PRODUCTS
 from subst_env.solvers.dp.refinement import solve_exactly
 from subst_env.solvers.lattice.refinement import solve_on_lattice
 from subst_env.solvers.numerics.progress import ProgressBar
+from subst_env.solvers.shop.certificate import solve_shop
 from subst_env.solvers.solution import Solution
 
 _SOLVERS = {"dp": solve_exactly, "lattice": solve_on_lattice, "decomposition": solve_by_products}
@@ -60,4 +61,5 @@ def solve(
         )
         reach = np.atleast_2d(checked_inventory(problem, np.asarray(each))).max(0)
     with ProgressBar(progress) as bar:
-        return _SOLVERS[method](problem, tolerance, reach, bar)
+        is_shop = method == "decomposition" and problem.has_frictions
+        return (solve_shop if is_shop else _SOLVERS[method])(problem, tolerance, reach, bar)

@@ -6,14 +6,18 @@ from subst_env.errors import InputError
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.problem import Problem
-from subst_env.solvers.decomposition.solution import BoundedSolution
+from subst_env.solvers.decomposition.solution import CategorySolution
 from subst_env.solvers.dp.solution import ExactSolution
 from subst_env.solvers.lattice.solution import LatticeSolution
+from subst_env.solvers.reference import ReferenceSolution, StoredPolicy
+from subst_env.solvers.shop.policy import ShopPolicy
+from subst_env.solvers.shop.solution import ShopSolution
 from subst_env.solvers.solution import FILE, Solution
 
 _KINDS: dict[str, type[Solution]] = {
-    kind.method: kind for kind in (ExactSolution, LatticeSolution, BoundedSolution)
+    kind.method: kind for kind in (ExactSolution, LatticeSolution, CategorySolution, ReferenceSolution)
 }
+_POLICIES: dict[str, type[StoredPolicy]] = {ShopPolicy.kind: ShopPolicy}
 
 
 def load_solution(path: PathLike, problem: ProblemLike | None = None) -> Solution:
@@ -27,7 +31,12 @@ def load_solution(path: PathLike, problem: ProblemLike | None = None) -> Solutio
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("an array is not finite")
         solved = Problem(table["problem"], table["name"])
-        solution = _KINDS[table["method"]].from_state(solved, table["numbers"] | arrays)
+        kind, state = _KINDS[table["method"]], table["numbers"] | arrays
+        if kind is CategorySolution and solved.has_frictions:
+            kind = ShopSolution
+        if kind is ReferenceSolution:
+            state["policy"] = _POLICIES[state["policy"]].from_state(solved, state)
+        solution = kind.from_state(solved, state)
     if problem is not None and not _same(solution.problem, wanted := load_problem(problem)):
         ours, theirs = solution.problem.to_dict(), wanted.to_dict()
         keys = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]

@@ -14,41 +14,36 @@ from subst_env.solvers.accuracy import (
     widening,
 )
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation, relax
-from subst_env.solvers.decomposition.solution import BoundedSolution
-from subst_env.solvers.decomposition.tuning import MAX_STEPS, tune
+from subst_env.solvers.decomposition.solution import CategorySolution
+from subst_env.solvers.decomposition.starts import is_worth_trying, start_gain
+from subst_env.solvers.decomposition.tuning import MAX_STEPS, TUNING_POINTS, tune
 from subst_env.solvers.numerics.grid import Span, span_of
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.period.shortage import smoothing_error
-from subst_env.solvers.scoring.evaluation import sample
 
 MAX_PRODUCTS = {Logit: 1000, Linear: 200}
 MAX_PRODUCT_PERIODS = 50_000
-_POINTS = (40, 64, 112, 200, 360, 640, 1200, 2400)
+_POINTS = (TUNING_POINTS, 64, 112, 200, 360, 640, 1200, 2400)
 _MOST_WORK = 5e9
 """The most knots times quadrature nodes, over all products, periods and signal states."""
 _MOST_KNOTS = 4e7
-_STREAM = 1
 
 
 def solve_by_products(
     problem: Problem, tolerance: float | None, max_inventory: Floats, bar: ProgressBar
-) -> BoundedSolution:
+) -> CategorySolution:
     """Return a policy and a bound, whose numerical error is within a relative tolerance."""
     _refuse_unsupported(problem)
     tolerance = tolerance or (2e-5 if problem.volume is None else 1e-4)
     span = span_of(problem, 16, max_inventory)
     solution = widening(problem, span, lambda span: _refine(problem, span, tolerance, bar))
     warn_if_missed(solution, tolerance)
-    episodes = int(np.clip(12_000 // problem.n_products, 100, 1000))
-    bar.start("Simulating the policy", problem.horizon)
-    played = sample(solution, solution, episodes, 0, _STREAM, bar.advance)
-    solution.policy_value = played.value(solution.expected_value)
     return solution
 
 
 def _refine(
     problem: Problem, span: Span, tolerance: float, bar: ProgressBar
-) -> BoundedSolution | Span:
+) -> CategorySolution | Span:
     """Refine on one range. Return the solution, or a wider range if orders reach this one's top."""
     grid, probes = Grid(problem, span.axes(_POINTS[0]), 0), probe_states(problem, span, 1)
     bar.start("Tightening the bound", MAX_STEPS)
@@ -74,11 +69,16 @@ def _refine(
             error = remaining + unavoidable
             met = error <= allowed_error(problem, value, tolerance)
             converged = bool(met and not policies.failures)
-            solution = BoundedSolution(
+            solution = CategorySolution(
                 problem, relaxation, tangents.shares, span.top, value, error, converged
             )
             if met or remaining < 0.1 * unavoidable:
                 break
+    solution.simulate(bar)
+    if is_worth_trying(solution):
+        solution.start_gain = start_gain(solution.relaxation, span, tangents, bar)
+        if solution.start_gain:
+            solution.simulate(bar, 4)
     return solution
 
 

@@ -10,19 +10,18 @@ from subst_env.model.decision import Decision
 from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
+from subst_env.solvers.bounded import BoundedSolution
 from subst_env.solvers.decomposition.lookahead import best_decision
 from subst_env.solvers.decomposition.products import maximise_each
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation
 from subst_env.solvers.decomposition.signal import CELLS, Signal
 from subst_env.solvers.numerics.splines import Axes
-from subst_env.solvers.scoring.estimate import Estimate, money
-from subst_env.solvers.solution import Solution, stored_array
-
-_LOOSE = 0.01
+from subst_env.solvers.scoring.estimate import Estimate
+from subst_env.solvers.solution import stored_array
 
 
 @dataclass(eq=False, repr=False)
-class BoundedSolution(Solution):
+class CategorySolution(BoundedSolution):
     """The result of the decomposition. `value` is an upper bound on the optimal value."""
 
     problem: Problem
@@ -33,16 +32,15 @@ class BoundedSolution(Solution):
     expected_value: float
     error: float
     converged: bool
+    start_gain: float = 0.0
+    """How much lower the bound is when each start has tangents of its own."""
     policy_value: Estimate = field(init=False)
-    """The policy's expected profit, by simulation."""
 
-    name = "near-optimal"
-    method = "decomposition"
-    exact = False
+    loosened_by = "Few products, a wide range of starts, correlated noise and binding price bounds"
 
     @property
-    def certified_gap(self) -> Estimate:
-        return self.policy_value.mapped(-1, self.upper_bound).mapped(1 / self.gap_base)
+    def upper_bound(self) -> float:
+        return self.expected_value + self.error - self.start_gain
 
     def decide_batch(self, inventory: Floats, period: int) -> Decision:
         self.check_range(inventory)
@@ -83,6 +81,7 @@ class BoundedSolution(Solution):
             "offsets": relaxation.offsets,
             "usual_shares": self.usual_shares,
             "top": self.top,
+            "start_gain": self.start_gain,
             "policy_value": list(vars(self.policy_value).values()),
         }
 
@@ -105,25 +104,10 @@ class BoundedSolution(Solution):
             stored_array(state, "usual_shares", periods, states, size),
             stored_array(state, "top", size),
             *(state[key] for key in _PLAIN),
+            float(state.get("start_gain", 0.0)),
         )
         solution.policy_value = Estimate(*state["policy_value"])
         return solution
-
-    def __repr__(self) -> str:
-        lines = [
-            f"Upper bound on the optimal value of {self.problem.name}: {money(self.upper_bound)}, "
-            f"with {self.error:.2g} for numerical error"
-            + ("" if self.converged else " (the tolerance was not met)"),
-            f"Value of the policy: {self.policy_value}",
-            f"Certified gap: at most {self.certified_gap.percent()}",
-        ]
-        if self.certified_gap.mean > _LOOSE:
-            lines.append(
-                "This certificate is loose: the policy may be much nearer the optimum. Few "
-                "products, a wide range of starts, correlated noise and binding price bounds all "
-                "widen it."
-            )
-        return "\n".join(lines)
 
 
 _PLAIN = ("expected_value", "error", "converged")

@@ -6,7 +6,7 @@ with the averages simulated.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
@@ -23,6 +23,7 @@ from subst_env.solvers.period.stage import pieces_of
 from subst_env.solvers.scoring.rollout import episode_batches
 
 MAX_STEPS = 40
+TUNING_POINTS = 40
 _STREAM = 2
 
 
@@ -80,6 +81,18 @@ def tune(
     return signal, duals.tangents(problem)
 
 
+def tune_for_start(grid: Grid, span: Span, tangents: Tangents, start: Floats) -> Tangents:
+    """Move tangents that ignore the signal until they suit one start (J,)."""
+    problem, none = grid.problem, np.zeros_like(tangents.intercepts)
+    plain = Duals(tangents.shares, 0 * tangents.slopes, none).tangents(problem)
+    limits = tangents.slopes - plain.slopes, tangents.intercepts - plain.intercepts
+    episodes = next(episode_batches(problem, 128, 0, _STREAM))
+    episodes = replace(episodes, start=np.tile(start, (128, 1)))
+    duals, signal = Duals(tangents.shares, *limits), Signal.constant(problem)
+    found = _descend(grid, span, signal, duals, episodes, 2e-3, lambda: None, start)[0]
+    return found.tangents(problem)
+
+
 def _first_duals(problem: Problem) -> Duals:
     """Return the duals that would be best with certain demand and no stock carried over."""
     shares = np.maximum(scales_of(problem).usual_shares[:, None], 1e-30)
@@ -104,13 +117,15 @@ def _descend(
     episodes: Episodes,
     tolerance: float,
     advance: Callable[[], None],
+    start: Floats | None = None,
 ) -> tuple[Duals, _Paths]:
-    """Take Newton steps, shortening any that does not lower the bound."""
+    """Take Newton steps, shortening any that does not lower the bound (from `start`, if given)."""
     problem, trial, least, fraction, slow = grid.problem, duals, np.inf, 1.0, 0
     for _ in range(MAX_STEPS):
         tangents = trial.tangents(problem)
         relaxation, policies = relax(grid, signal, tangents)
-        bound = relaxation.start_values().sum()
+        parts = relaxation.start_values() if start is None else relaxation.values(start[None], 0)
+        bound = parts.sum()
         advance()
         slow = slow + 1 if abs(least - bound) < 0.1 * tolerance * abs(bound) else 0
         if bound < least:

@@ -1,0 +1,124 @@
+"""A good policy to score others against, where neither the optimum nor a bound is known."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.model.decision import Decision
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.numerics.progress import ProgressBar
+from subst_env.solvers.policies.policy import Policy
+from subst_env.solvers.scoring.estimate import Estimate
+from subst_env.solvers.scoring.rollout import episode_batches, play
+from subst_env.solvers.solution import Solution
+
+_STREAM = 1
+
+
+class StoredPolicy(Policy):
+    """A policy that a solution's file can hold. `storage.py` lists every kind."""
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """Return the arrays and numbers that `from_state` needs."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        """Rebuild the policy."""
+
+
+@dataclass(eq=False, repr=False)
+class ReferenceSolution(Solution):
+    """A policy and its simulated value. It proves nothing about the optimum."""
+
+    policy: Policy
+    policy_value: Estimate
+    reason: str
+    """Why there is no bound, as a clause."""
+
+    name = "reference"
+    method = "reference"
+    exact = False
+    converged = True
+
+    def __post_init__(self) -> None:
+        self.problem, self.expected_value = self.policy.problem, self.policy_value.mean
+        self.error = self.policy_value.high - self.policy_value.mean
+        self.top = np.full(self.problem.n_products, np.inf)
+
+    @classmethod
+    def simulated(cls, policy: Policy, reason: str, bar: ProgressBar | None = None) -> Self:
+        """Find a policy's value by playing it."""
+        problem, bar, returns = policy.problem, bar or ProgressBar(False), []
+        bar.start("Simulating the policy", problem.horizon)
+        episodes = int(np.clip(40_000 // problem.n_products, 200, 4000))
+        for batch in episode_batches(problem, episodes, 0, _STREAM):
+            returns.append(np.zeros(len(batch.start)))
+            for turn in play(policy, problem, batch):
+                returns[-1] += turn.reward
+                bar.advance()
+        return cls(policy, Estimate.of(np.concatenate(returns)), reason)
+
+    @property
+    def upper_bound(self) -> float:
+        return math.inf
+
+    @property
+    def gap_base(self) -> float:
+        return max(abs(self.expected_value), self.error, 1e-12 * scales_of(self.problem).money)
+
+    @property
+    def certified_gap(self) -> Estimate:
+        return Estimate(math.inf, math.inf, math.inf)
+
+    def decide_batch(self, inventory: Floats, period: int) -> Decision:
+        return self.policy.decide_batch(inventory, period)
+
+    def covers(self, state: Floats, decision: Decision, period: int = 0) -> NDArray[np.bool_]:
+        return np.zeros(len(state), bool)
+
+    def value(self, inventory: ArrayLike, period: int = 0, pipeline: Any = None) -> NoReturn:
+        self._refuse()
+
+    def relative_value(self, inventory: Floats, period: int) -> NoReturn:
+        self._refuse()
+
+    def losses(self, inventory: Floats, decision: Decision, period: int, episodes: Any) -> NoReturn:
+        self._refuse()
+
+    def _refuse(self) -> NoReturn:
+        raise InputError(
+            f"The value of a state of {self.problem.name!r} is not known, because {self.reason}. "
+            "Use policy_value for the start, or evaluate(policy, solution) to compare policies."
+        )
+
+    def state(self) -> dict[str, Any]:
+        if not isinstance(self.policy, StoredPolicy):
+            raise InputError(
+                f"A reference made from {self.policy.name} cannot be saved. Save its problem."
+            )
+        value = list(vars(self.policy_value).values())
+        own = {"policy": self.policy.kind, "policy_value": value, "reason": self.reason}
+        return self.policy.state() | own
+
+    @classmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        """Rebuild a solution, from a state whose "policy" has been rebuilt already."""
+        value = Estimate(*map(float, state["policy_value"]))
+        return cls(state["policy"], value, str(state["reason"]))
+
+    def __repr__(self) -> str:
+        return (
+            f"Value of the reference policy for {self.problem.name}: {self.policy_value}\n"
+            f"No gap is proven, because {self.reason}."
+        )

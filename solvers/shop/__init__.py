@@ -1,0 +1,1 @@
+"""Whole categories with frictions: a lattice for each product, a bound, and a policy."""

@@ -1,0 +1,133 @@
+"""From a shop to a certified policy: tune the bound, solve each product finely, and simulate."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.accuracy import allowed_error, warn_if_missed
+from subst_env.solvers.lattice.grid.menu import has_one_price
+from subst_env.solvers.numerics.progress import ProgressBar
+from subst_env.solvers.reference import ReferenceSolution
+from subst_env.solvers.shop.coupling import Multipliers, offer_of
+from subst_env.solvers.shop.policy import ShopPolicy, without_switching
+from subst_env.solvers.shop.programme import Programme, Solved
+from subst_env.solvers.shop.ranges import Range, ranges_of, settled
+from subst_env.solvers.shop.shares import even_grid, whole_grid
+from subst_env.solvers.shop.solution import ShopSolution
+from subst_env.solvers.shop.tables import starts
+from subst_env.solvers.shop.tuning import MAX_STEPS, tune
+from subst_env.solvers.solution import Solution
+
+MAX_PRODUCT_PERIODS = 15_000
+MAX_LEAD_TIME = 8
+_TOLERANCE = 2e-3
+_MOST_WORK = 4e8
+"""The most pairs of a state and an order, over all products and periods."""
+_MOST_PAIRS = 6e5
+_TUNING_SHARES = 24
+
+
+def solve_shop(
+    problem: Problem, tolerance: float | None, max_inventory: Floats, bar: ProgressBar
+) -> Solution:
+    """Return a policy and a bound, or the policy alone where no bound is proven."""
+    _refuse_unsupported(problem)
+    model, tolerance = without_switching(problem), tolerance or _TOLERANCE
+    spans, multipliers = _tuned(model, ranges_of(model, max_inventory), bar)
+    bar.start("Solving each product", len(spans))
+    tables, value, error, limits = [], 0.0, 0.0, []
+    for first in spans:
+        span, programme, solved = settled(first, partial(_fine, tolerance=tolerance), multipliers)
+        value += solved.value
+        error += _error(span, programme, solved, multipliers)
+        tables.append(solved.table)
+        still = np.cumsum(problem.capacity[::-1, span.product])[::-1]
+        limits.append(solved.table.axis.stocks[-1] - np.where(span.is_pressed(solved), still, 0))
+        bar.advance()
+    policy = ShopPolicy(problem, tables, np.column_stack([multipliers.outside, multipliers.charge]))
+    if reason := _unproven(policy):
+        return ReferenceSolution.simulated(policy, reason, bar)
+    converged = error <= allowed_error(problem, value, tolerance)
+    solution = ShopSolution(problem, policy, np.column_stack(limits), value, error, converged)
+    warn_if_missed(solution, tolerance)
+    solution.simulate(bar)
+    return solution
+
+
+def _tuned(problem: Problem, spans: list[Range], bar: ProgressBar) -> tuple[list[Range], Multipliers]:
+    """Find the ranges and the multipliers on coarse lattices."""
+    multipliers, programmes = Multipliers.first(problem), []
+    bar.start("Tightening the bound", MAX_STEPS)
+    for j, span in enumerate(spans):
+        spans[j], programme, solved = settled(span, _coarse, multipliers)
+        if problem.lead_time[j] > 1:  # spare room is costly then
+            spans[j] = spans[j].trimmed(solved)
+            programme = _coarse(spans[j])
+        programmes.append(programme)
+    if any(offer_of(problem, t).prices is None for t in range(problem.horizon)):
+        multipliers = tune(programmes, multipliers, bar.advance)
+    return spans, multipliers
+
+
+def _coarse(span: Range) -> Programme:
+    problem, j = span.problem, span.product
+    axis = span.finest(span.spread / 2, 2000 * max(problem.lead_time[j], 1) ** 2)
+    grid = partial(even_grid, problem, product=j, top=span.top, count=_TUNING_SHARES)
+    return Programme(problem, j, axis, grid, is_rough=True)
+
+
+def _fine(span: Range, tolerance: float) -> Programme:
+    """Return the finest programme that a tolerance calls for and the limits on work allow."""
+    problem, j, effort = span.problem, span.product, _TOLERANCE / tolerance
+    pairs = min(_MOST_WORK / problem.purchase.size, _MOST_PAIRS) * np.clip(effort, 0.02, 4)
+    axis = span.finest(span.spread / max(12 * np.sqrt(effort), 2), pairs)
+    return Programme(problem, j, axis, partial(whole_grid, problem, product=j))
+
+
+def _error(span: Range, programme: Programme, solved: Solved, multipliers: Multipliers) -> float:
+    """Return how far a product's value moves with cells twice as large and half the volume's nodes.
+
+    That is three times its error if the error is of second order, as it is when demand is smooth.
+    """
+    problem, axis = span.problem, programme.axis
+    rounding = 1e-9 * abs(solved.value)
+    if problem.whole_units and axis.step == 1:
+        if problem.volume is None:
+            return rounding
+    else:
+        axis = span.axis(2 * axis.step)
+    rough = replace(programme, axis=axis, is_rough=True).solve(multipliers).table
+    start = starts(problem, span.product)
+    return rounding + float(abs(rough.value(0, start) - solved.table.value(0, start)).mean())
+
+
+def _unproven(policy: ShopPolicy) -> str | None:
+    """Return why the sum of the products' values is no bound, if it is not."""
+    problem = policy.problem
+    if "switching" in problem.features:
+        return "customers who switch tie the products' stocks together"
+    if problem.choice.name != "logit" and not has_one_price(problem):
+        return f"under {problem.choice.name} choice with frictions the prices are not optimised"
+    steps = np.array([table.axis.step for table in policy.tables])
+    if (steps > np.maximum(scales_of(problem).stock, problem.whole_units)).any():
+        return "the lattices that fit these lead times and stocks are too coarse to trust"
+    return None
+
+
+def _refuse_unsupported(problem: Problem) -> None:
+    if problem.purchase.size > MAX_PRODUCT_PERIODS:
+        raise InputError(
+            f"With frictions the decomposition takes products times periods up to "
+            f"{MAX_PRODUCT_PERIODS:,}. This problem has {problem.n_products} products and "
+            f"{problem.horizon} periods. Merge products or shorten the horizon."
+        )
+    if problem.lead_time.max() > MAX_LEAD_TIME:
+        raise InputError(
+            f"The decomposition takes lead times up to {MAX_LEAD_TIME}, and this problem has one "
+            f"of {problem.lead_time.max()}. Use longer periods, or capped_base_stock(problem)."
+        )

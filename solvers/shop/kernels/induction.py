@@ -1,0 +1,206 @@
+"""One period of one product's dynamic programme, backwards for values and forwards for visits.
+
+A *line* is the states that share a pipeline. With D the demand in cells and a what arrives next,
+A_y(z) = E V(max(y - D, 0) + a) at z = y + a obeys
+
+    A_y(z) = A_{y-1}(z) - P(D >= y) (V(z - y + 1) - V(z - y)),
+
+so each expectation costs one multiplication, however wide demand is.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from subst_env.arrays import Floats, Ints
+from subst_env.compiling import compiled
+
+_vectorised = partial(compiled, nogil=True, fastmath={"contract", "nsz", "arcp"})
+
+
+class Links(NamedTuple):
+    """How the states of an `Axis` lead to each other. Tables are (lines, largest order + 1)."""
+
+    lead: int
+    is_lost: bool
+    first: Ints
+    source: Ints
+    """The line that, with this arrival, comes before each line."""
+    last_order: Ints
+    """The latest amount on order in each line."""
+    ahead: Ints
+    """The line that comes after each line and order."""
+    arrival: Ints
+    """The soonest amount on order in each line."""
+
+
+@_vectorised
+def best_shares(
+    links: Links, later: Floats, reward: Floats, passing: Floats, excess: Floats, bends: Floats
+) -> tuple[Floats, Floats]:
+    """Return the value of every state and order at its best share, and where on the grid that is.
+
+    Args:
+        links: The product's states.
+        later: The discounted value of next period's states.
+        reward: This period's mean reward (K, shelves).
+        passing: P(D >= m), for m from 1 - returns to shelves - 1.
+        excess: E(D - m)^+ in cells, for m from 0 (K, shelves).
+        bends: Weights (K - 1, 2, 3) that give the curvature at both ends of each interval.
+
+    Returns:
+        Tables (states, orders). Without a lead time they are (shelves, 1).
+    """
+    (count, size), first, lead = reward.shape, links.first, links.lead
+    width = links.source.shape[1] if lead else 1
+    values, picks = np.empty((first[-1], width)), np.empty((first[-1], width))
+    means, best, pick = np.empty((count, size)), np.empty(width), np.empty(width)
+    returns = passing.shape[1] - size + 1
+    for line in range(len(first) - 1):
+        own = later[first[line] : first[line + 1]]
+        rises = own[1:] - own[:-1]
+        _with_returns(means, own, rises, passing, returns)
+        if not links.is_lost:
+            for y in range(1, len(own)):
+                _serve(means, rises, passing[:, returns + y - 1], y)
+            for k in range(count if len(rises) else 0):
+                for z in range(len(own)):
+                    means[k, z] -= rises[0] * excess[k, z]
+        for y in range(len(own)):
+            if y and links.is_lost:
+                _serve(means, rises, passing[:, returns + y - 1], y)
+            arrivals = min(width, len(own) - y)
+            _peaks(means, reward, y, bends, best[:arrivals], pick[:arrivals])
+            for a in range(arrivals):
+                state = first[links.source[line, a]] + y
+                order = links.last_order[line] if lead > 1 else a
+                values[state, order], picks[state, order] = best[a], pick[a]
+    return values, picks
+
+
+@_vectorised
+def _with_returns(means: Floats, own: Floats, rises: Floats, passing: Floats, returns: int) -> None:
+    """Set A_0: negative demand adds to an empty shelf."""
+    for k in range(len(means)):
+        row = means[k]
+        for z in range(len(own)):
+            row[z] = own[z]
+        for i in range(min(returns, len(rises))):
+            chance, above = 1 - passing[k, returns - 1 - i], rises[i:]
+            for z in range(len(above)):
+                row[z] += chance * above[z]
+
+
+@_vectorised
+def _serve(means: Floats, rises: Floats, chances: Floats, y: int) -> None:
+    """Go from A_{y-1} to A_y."""
+    for k in range(len(means)):
+        chance = chances[k]
+        if chance > 1e-15:
+            for a in range(len(rises) + 1 - y):
+                means[k, np.uint64(y + a)] -= chance * rises[a]
+
+
+@_vectorised
+def _peaks(means: Floats, reward: Floats, y: int, bends: Floats, best: Floats, pick: Floats) -> None:
+    """Maximise over shares: in each interval, over its chord plus a parabola of its curvature."""
+    last = len(means) - 1
+    for a in range(len(best)):
+        best[a], pick[a] = means[0, y + a] + reward[0, y], 0.0
+    for k in range(last):
+        i, m = max(k - 1, 0), min(k + 2, last)
+        r0, r1, r2, r3 = reward[i, y], reward[k, y], reward[k + 1, y], reward[m, y]
+        u0, u1, u2 = bends[k, 0, 0], bends[k, 0, 1], bends[k, 0, 2]
+        v1, v2, v3 = bends[k, 1, 0], bends[k, 1, 1], bends[k, 1, 2]
+        for a in range(len(best)):
+            z = np.uint64(y + a)  # unsigned, so that the loop is vectorised
+            f0, f1 = means[i, z] + r0, means[k, z] + r1
+            f2, f3 = means[k + 1, z] + r2, means[m, z] + r3
+            left, right = u0 * f0 + u1 * f1 + u2 * f2, v1 * f1 + v2 * f2 + v3 * f3
+            bend = left if left > right else right
+            bend = bend if bend > 1e-100 else 1e-100
+            part = 0.5 + (f2 - f1) / bend
+            part = part if part > 0 else 0.0
+            part = part if part < 1 else 1.0
+            peak = f1 + part * (f2 - f1 + 0.5 * bend * (1 - part))
+            old, chosen = best[a], pick[a]
+            best[a], pick[a] = (peak if peak > old else old), (k + part if peak > old else chosen)
+
+
+@compiled
+def best_orders(
+    links: Links, table: Floats, limit: float, costs: Floats, carry: float, smooth: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Return each state's value, its best order in cells, and that order's gain over none.
+
+    Args:
+        links: The product's states.
+        table: The values of `best_shares`.
+        limit: The largest order, which may end inside a cell.
+        costs: The fixed cost, and the gain below which two orders tie.
+        carry: What a cell on order adds to the value.
+        smooth: Whether orders between cells are allowed. A parabola then finds the peak.
+    """
+    first, (cost, tie) = links.first, costs
+    values, orders, gains = np.empty(len(table)), np.zeros(len(table)), np.zeros(len(table))
+    size, flat, carry = first[1], table.ravel(), carry * (links.lead > 0)
+    for line in range(len(first) - 1):
+        waiting = size - (first[line + 1] - first[line])
+        for state in range(first[line], first[line + 1]):
+            own = flat[state * table.shape[1] :]
+            room = min(first[line + 1] - 1 - state, links.source.shape[1] - 1)
+            most, order, best = min(limit, room), 0.0, -np.inf
+            whole = int(most)
+            for a in range(1, whole + 1):
+                if own[a] + carry * a > best + tie:
+                    order, best = a, own[a] + carry * a
+            a = int(order)
+            if smooth and 0 < a < room:
+                slope, bend = (own[a + 1] - own[a - 1]) / 2, 2 * own[a] - own[a + 1] - own[a - 1]
+                if bend > tie:
+                    step = min(max((slope + carry) / bend, -1.0), 1.0, most - a)
+                    order, best = a + step, best + step * (slope + carry - step * bend / 2)
+            if most > whole:
+                full = own[whole] + (most - whole) * (own[whole + 1] - own[whole]) + carry * most
+                if full > best + tie:
+                    order, best = most, full
+            if best > own[0] + tie:
+                orders[state], gains[state] = order, best - own[0]
+            values[state] = own[0] + carry * waiting + max(gains[state] - cost, 0.0)
+    return values, orders, gains
+
+
+@compiled
+def follow(
+    links: Links, mass: Floats, orders: Floats, picks: Floats, passing: Floats
+) -> tuple[Floats, Floats]:
+    """Return the chances of next period's states, and of this period's shares and shelves."""
+    first, lead, size, count = links.first, links.lead, links.first[1], len(passing)
+    after, visits = np.zeros(len(mass)), np.zeros((count, size))
+    returns = passing.shape[1] - size + 1
+    for line in range(len(first) - 1):
+        for state in range(first[line], first[line + 1]):
+            for up in range(2 * (mass[state] > 1e-12)):
+                order, part = int(orders[state]) + up, orders[state] % 1
+                weight = mass[state] * (part if up else 1 - part)
+                if weight == 0:
+                    continue
+                y = state - first[line] + order * (lead == 0)
+                pick = picks[state, order] if lead else picks[y, 0]
+                low, high, part = int(pick), min(int(pick) + 1, count - 1), pick % 1
+                visits[low, y] += weight * (1 - part)
+                visits[high, y] += weight * part
+                arrival = links.arrival[line] if lead > 1 else order * lead
+                ahead, before = links.ahead[line, order], 1.0
+                full = first[ahead] + y + arrival
+                most = y if links.is_lost else y + arrival
+                for demand in range(-returns, most + 1):
+                    beyond, i = 0.0, returns + demand
+                    if demand < most:
+                        beyond = passing[low, i] + part * (passing[high, i] - passing[low, i])
+                    after[min(full - demand, first[ahead + 1] - 1)] += weight * (before - beyond)
+                    before = beyond
+                    if beyond < 1e-12:
+                        break
+    return after, visits

@@ -1,0 +1,181 @@
+"""One product's dynamic programme in the relaxed problem, on its own axis of the lattice.
+
+Values are relative, V_t = v_t - c_t.position, as in the exact lattice.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.model.choice import Logit
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.model.shocks import demand_at
+from subst_env.solvers.lattice.grid.axis import Axis
+from subst_env.solvers.lattice.period.stage import own_reward
+from subst_env.solvers.shop.coupling import Multipliers, joint_parts, offer_of
+from subst_env.solvers.shop.demand import marginals
+from subst_env.solvers.shop.kernels.induction import Links, best_orders, best_shares, follow
+from subst_env.solvers.shop.kernels.revenue import own_revenue
+from subst_env.solvers.shop.shares import ShareGrid
+from subst_env.solvers.shop.tables import Table, start_mass
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What one period holds for a product, at each share of a grid and each shelf (K, size)."""
+
+    shares: Floats
+    bends: Floats
+    sales: Floats
+    rest: Floats
+    """The mean reward, without the revenue."""
+    passing: Floats
+    """P(D >= m) for demand in cells, from m = 1 - returns."""
+    excess: Floats
+    """E(D - m)^+ in cells, from m = 0."""
+
+    @classmethod
+    def of(
+        cls, problem: Problem, t: int, j: int, axis: Axis, grid: ShareGrid, is_rough: bool
+    ) -> "Outlook":
+        """Work out the tables."""
+        demand, shares = marginals(problem, t, is_rough), grid.shares
+        returns = min(_returns(problem, t, j, shares, axis.step), axis.size - 1)
+        zero = max(returns, -axis.floor)
+        excess = demand.excess(j, shares, np.arange(-zero, axis.size) * axis.step)
+        mean, short = shares[:, None] * demand.mean, excess[:, zero + axis.floor :][:, : axis.size]
+        rest = own_reward(problem, t, j, np.zeros(1), axis.stocks, mean, short + axis.stocks - mean)
+        passing = -np.diff(excess[:, zero - returns :]) / axis.step
+        sales = mean - short * problem.lost_sales
+        return cls(shares, grid.bends, sales, rest, passing, excess[:, zero:] / axis.step)
+
+
+def _returns(problem: Problem, t: int, j: int, shares: Floats, step: float) -> int:
+    """Return how many cells demand reaches below zero."""
+    if problem.whole_units:
+        return 0
+    ends = np.outer(shares[[0, -1]], np.ones(problem.n_products))
+    return int(np.ceil(max(-demand_at(problem, t, ends, -6.0)[:, j].min(), 0) / step))
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A product's optimum in the relaxed problem."""
+
+    table: Table
+    value: float
+    """The mean over the start, with the worth of the starting stock."""
+    slopes: Floats
+    """The value's derivatives in each period's tilt, knee and stiffness (3, T)."""
+    highest: float
+    """The highest position that any state orders up to."""
+    sunk: float
+    """The mean units by which demand goes below the floor in an episode."""
+
+
+@dataclass(frozen=True, eq=False)
+class Programme:
+    """A product, its lattice and its grids of shares."""
+
+    problem: Problem
+    product: int
+    axis: Axis
+    grid: Callable[[int], ShareGrid]
+    is_rough: bool = False
+
+    @cached_property
+    def _outlooks(self) -> list[Outlook]:
+        return [
+            Outlook.of(self.problem, t, self.product, self.axis, self.grid(t), self.is_rough)
+            for t in range(self.problem.horizon)
+        ]
+
+    @cached_property
+    def _links(self) -> Links:
+        axis, lines = self.axis, self.axis.pipelines
+        source, ahead = np.zeros((2, len(lines), axis.most + 1), np.int64)
+        soonest, latest = np.zeros((2, len(lines)), np.int64)
+        if axis.slots:
+            amounts = np.broadcast_to(np.arange(axis.most + 1)[:, None], (*source.shape, 1))
+            each = np.repeat(lines[:, None], axis.most + 1, 1)
+            source = axis.pipeline_number(np.concatenate([amounts, each[..., :-1]], -1))
+            ahead = axis.pipeline_number(np.concatenate([each[..., 1:], amounts], -1))
+            soonest, latest = lines[:, 0].copy(), lines[:, -1].copy()
+        return Links(axis.lead, self.problem.lost_sales, axis.first, source, latest, ahead, soonest)
+
+    def solve(self, multipliers: Multipliers) -> Solved:
+        """Solve by backward induction, and then follow the best decisions from the start."""
+        problem, j, axis, links = self.problem, self.product, self.axis, self._links
+        periods, beta = problem.horizon, problem.discount
+        values, (orders, placed) = np.zeros((periods + 1, links.first[-1])), [[], []]
+        carry = (beta * problem.next_purchase[:, j] - problem.purchase[:, j]) * axis.step
+        costs, tie = problem.order_cost[:, j], 1e-11 * scales_of(problem).money
+        joint = joint_parts(problem)[:, j] if problem.joint_order_cost.any() else 0 * costs
+        smooth, chosen = axis.step > 1 or not problem.whole_units, []
+        for t in reversed(range(periods)):
+            outlook = self._outlooks[t]
+            revenue, outside = self._revenue(t, multipliers)
+            table, picks = best_shares(
+                links,
+                beta * values[t + 1],
+                outlook.rest + beta * revenue,
+                outlook.passing,
+                outlook.excess,
+                outlook.bends,
+            )
+            limit = round(min(problem.capacity[t, j] / axis.step, axis.most + 0.0), 9)
+            fixed = np.array([costs[t] + joint[t], tie])
+            values[t], cells, gains = best_orders(links, table, limit, fixed, carry[t], smooth)
+            # Once the joint cost is paid, any order that covers its own cost is worth placing.
+            orders.insert(0, cells * (gains > costs[t]))
+            placed.insert(0, cells * (gains > fixed[0]))
+            chosen.insert(0, (picks, outside))
+        mass, position = start_mass(problem, j, axis)
+        value = float(mass @ values[0] + position * problem.purchase[0, j])
+        slopes, sunk = np.zeros((3, periods)), 0.0
+        for t, (outlook, (picks, outside)) in enumerate(zip(self._outlooks, chosen, strict=True)):
+            mass, visits = follow(links, mass, placed[t], picks, outlook.passing)
+            sunk += 0.0 if problem.lost_sales else axis.step * np.vdot(visits, outlook.excess)
+            if outside is not None:
+                slopes[:, t] = beta ** (t + 1) * self._slopes(t, multipliers, outside, visits)
+        cells = np.array(orders)
+        highest = axis.floor + ((axis.positions + cells) * (cells > 0)).max()
+        table = Table(axis, values[:-1], cells.astype(np.float32), not problem.lost_sales)
+        return Solved(table, value, slopes, float(highest * axis.step), float(sunk))
+
+    def _customers(self, t: int) -> float:
+        return max(self.problem.market_size[t], 1e-6 * self.problem.market_size.max(), 1e-12)
+
+    def _revenue(self, t: int, given: Multipliers) -> tuple[Floats, Floats | None]:
+        """Return the revenue with the added terms, and the product's own l if prices are free."""
+        problem, j, outlook = self.problem, self.product, self._outlooks[t]
+        offer, choice, customers = offer_of(problem, t), problem.choice, self._customers(t)
+        if offer.prices is not None:
+            return offer.prices[j] * outlook.sales, None
+        assert isinstance(choice, Logit)
+        own = choice.quality[j], 1 / choice.price_sensitivity[j], given.weight[t, j]
+        revenue, outside = own_revenue(
+            outlook.shares,
+            outlook.sales / customers,
+            np.array([*own, given.tilt[t, j], given.stiffness[t], given.knee[t]]),
+            offer.rungs[j, offer.first[j] : offer.last[j] + 1],
+            problem.ladder is not None,
+        )
+        return customers * revenue, outside
+
+    def _slopes(self, t: int, given: Multipliers, outside: Floats, visits: Floats) -> Floats:
+        choice, j, outlook = self.problem.choice, self.product, self._outlooks[t]
+        assert isinstance(choice, Logit)
+        seen = np.nonzero(visits)
+        copy, customers = outside[seen], self._customers(t)
+        past = copy - given.knee[t]
+        over = outlook.shares[seen[0]] + given.weight[t, j] * np.expm1(copy)
+        # A copy that rests on the knee moves with it, and takes the price along.
+        dragged = (past > -1e-9) * outlook.sales[seen] / customers / choice.price_sensitivity[j]
+        by_knee = np.where(past > 1e-9, given.stiffness[t] * over, given.tilt[t, j] + dragged)
+        past = past.clip(min=0)
+        return customers * np.array([given.knee[t] + past, by_knee, -past * over]) @ visits[seen]

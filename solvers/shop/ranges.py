@@ -1,0 +1,103 @@
+"""How far each product's lattice reaches, and how finely it is cut."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.lattice.grid.axis import Axis
+from subst_env.solvers.lattice.grid.demand import deviation
+from subst_env.solvers.lattice.ranges import first_ranges
+from subst_env.solvers.shop.coupling import Multipliers
+from subst_env.solvers.shop.programme import Programme, Solved
+from subst_env.solvers.shop.tables import starts
+
+_WIDENINGS = 24
+_FULL = 0.85
+"""The part of the range that orders may fill."""
+
+
+@dataclass(frozen=True)
+class Range:
+    """The positions that a product's lattice holds, in units."""
+
+    problem: Problem
+    product: int
+    floor: float
+    top: float
+    wanted: float
+    """The highest position that must be answered for."""
+
+    @property
+    def spread(self) -> float:
+        """About the standard deviation of a period's demand, and not near zero."""
+        scales = scales_of(self.problem)
+        spread = deviation(self.problem, scales.share)[:, self.product].mean()
+        return float(max(spread, scales.stock[self.product] / 8))
+
+    def axis(self, step: float) -> Axis:
+        """Return the lattice with cells of this size."""
+        problem, j = self.problem, self.product
+        floor = math.floor(self.floor / step)
+        size = max(math.ceil(self.top / step - 1e-9) - floor + 1, 3)
+        largest = max(problem.capacity[:, j].max(), starts(problem, j)[0, 1:].max(initial=0))
+        most = max(math.ceil(min(largest / step - 1e-9, size - 1)), 1)
+        return Axis(step, floor, size, int(problem.lead_time[j]), most)
+
+    def finest(self, step: float, pairs: float) -> Axis:
+        """Return the finest lattice with cells of at least `step` and at most so many pairs."""
+        whole = self.problem.whole_units
+        axis = self.axis(float(max(math.floor(step), 1)) if whole else step)
+        while axis.size > 4 and max(axis.pair_count, axis.size**2 / 8) > pairs:
+            axis = self.axis(float(math.ceil(1.05 * axis.step)) if whole else 1.05 * axis.step)
+        return axis
+
+    def is_pressed(self, solved: Solved) -> bool:
+        """Tell whether some state orders up to near the top."""
+        return solved.highest > _FULL * self.top
+
+    def trimmed(self, solved: Solved) -> "Range":
+        """Return the range without room that the best decisions leave unused."""
+        used = max(self.wanted, 1.05 * solved.highest / _FULL) + self.spread
+        return replace(self, top=min(self.top, used))
+
+    def widened(self, solved: Solved) -> "Range":
+        """Return a wider range if the best decisions come near an end of this one."""
+        problem, j, floor, top = self.problem, self.product, self.floor, self.top
+        stock = scales_of(problem).stock[j]
+        if self.is_pressed(solved):
+            reachable = self.wanted + problem.capacity[:, j].sum() + 4 * self.spread
+            top = max(top, min(1.1 * solved.highest / _FULL + self.spread, reachable))
+        if solved.sunk > 1e-5 * stock:
+            floor = 1.4 * floor - stock
+        return replace(self, floor=floor, top=top)
+
+
+def ranges_of(problem: Problem, reach: Floats) -> list[Range]:
+    """Return the first guesses, which hold the start and stock up to `reach`."""
+    first = first_ranges(problem, reach).roomier(problem, 1.0)
+    start = np.concatenate([problem.start_high, problem.start_pipeline])
+    wanted = np.maximum(problem.state.position(start), reach)
+    ends = zip(first.floor.tolist(), first.top.tolist(), wanted.tolist(), strict=True)
+    return [Range(problem, j, *own) for j, own in enumerate(ends)]
+
+
+def settled(
+    span: Range, build: Callable[[Range], Programme], multipliers: Multipliers
+) -> tuple[Range, Programme, Solved]:
+    """Solve a product on ever wider ranges, until its best decisions keep clear of the ends."""
+    for _ in range(_WIDENINGS):
+        programme = build(span)
+        solved = programme.solve(multipliers)
+        if (wider := span.widened(solved)) == span:
+            return span, programme, solved
+        span = wider
+    raise InputError(
+        f"The best orders of {span.problem.products[span.product]!r} grow without limit, because "
+        "stock costs nothing to carry to the end. Lower costs.salvage or raise costs.holding."
+    )

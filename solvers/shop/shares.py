@@ -1,0 +1,71 @@
+"""A product's grid of shares, q = scale sinh(x)^2: even in the root of q, and then in its log."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.model.shocks import demand_spread
+from subst_env.solvers.shop.coupling import offer_of
+
+_FINE = 0.0125
+_DENSE_TO = 1.45
+"""The x of four times the usual share, above which the spacing grows."""
+_SMOOTH, _KINKED = 1.5, 4.0
+"""How many times its measured curvature an interval is given. Four covers any concave kink."""
+
+
+@dataclass(frozen=True, eq=False)
+class ShareGrid:
+    """The shares of one product in one period."""
+
+    shares: Floats
+    places: Floats
+    safety: float
+
+    @property
+    def bends(self) -> Floats:
+        """Weights (K - 1, 2, 3) for minus the second derivative at both ends of each interval.
+
+        They count in units of that interval's width.
+        """
+        widths = np.diff(self.places)
+        before, after = widths[:-1], widths[1:]
+        nodes = np.zeros((len(self.places), 3))
+        nodes[1:-1, 0], nodes[1:-1, 2] = -2 / (before + after) / np.array([before, after])
+        nodes[:, 1] = -nodes.sum(1)
+        return np.stack([nodes[:-1], nodes[1:]], 1) * (self.safety * widths**2)[:, None, None]
+
+
+def even_grid(problem: Problem, period: int, product: int, top: float, count: int) -> ShareGrid:
+    """Return a grid for searching, up to the share that would clear `top` units at once."""
+    offer, scale = offer_of(problem, period), scales_of(problem).share[product]
+    least, most = offer.least[product], offer.most[product]
+    if offer.prices is not None:
+        return ShareGrid(np.array([least]), np.zeros(1), 0.0)
+    most = min(most, max(16 * scale, 2 * least, top / max(problem.market_size[period], 1e-30)))
+    low, high = np.arcsinh(np.sqrt(np.array([least, most]) / scale))
+    places = np.linspace(low, max(high, low + 1e-6), count)
+    return ShareGrid(scale * np.sinh(places) ** 2, places, 1.0)
+
+
+def whole_grid(problem: Problem, period: int, product: int) -> ShareGrid:
+    """Return a grid over every feasible share, with an allowance for those between its points."""
+    offer, scale = offer_of(problem, period), scales_of(problem).share[product]
+    if offer.prices is not None:
+        return even_grid(problem, period, product, 0.0, 1)
+    ends = np.array([offer.least[product], offer.most[product]])
+    low, high = np.arcsinh(np.sqrt(ends / scale))
+    places, width = [low], min(_FINE, max(high - low, 1e-6) / 24)
+    while places[-1] < max(high, low + 1e-6):
+        width = min(width * (1.1 if places[-1] > max(_DENSE_TO, low + 0.5) else 1), 0.1)
+        places.append(places[-1] + width)
+    fitted = low + (np.array(places) - low) * max(high - low, 1e-6) / (places[-1] - low)
+    # Demand whose spread covers two intervals rounds off every kink, except a ladder's.
+    mean, (by_share, flat) = problem.market_size[period] * scale, demand_spread(problem)
+    variance = (by_share[period, product] * scale) ** 2 + flat[period, product] ** 2
+    smooth = variance + mean * problem.whole_units >= (6 * _FINE * mean) ** 2
+    safety = _SMOOTH if smooth and problem.ladder is None else _KINKED
+    return ShareGrid(scale * np.sinh(fitted) ** 2, fitted, safety)

@@ -1,0 +1,82 @@
+"""One product's values and orders on its axis, read at any state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subst_env.arrays import Floats, Ints
+from subst_env.model.problem import Problem
+from subst_env.solvers.lattice.grid.axis import Axis
+
+_STARTS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Methods take a product's stock and then its amounts on order (n, 1 + slots), in units."""
+
+    axis: Axis
+    values: Floats
+    """(T, states)."""
+    orders: Floats
+    """(T, states), in cells."""
+    has_backlog: bool
+
+    def lines(self, period: int, amounts: Floats, count: int) -> Floats:
+        """Return V (n, count) with 0, 1, ... cells more stock. Above the top it is level."""
+        if period == len(self.values):
+            return np.zeros((len(amounts), count))
+        states, ends, weights = corners(self.axis, amounts)
+        index = np.minimum(states[..., None] + np.arange(count), ends[..., None])
+        return np.einsum("nc,nci->ni", weights, self.values[period].take(index))
+
+    def value(self, period: int, amounts: Floats) -> Floats:
+        """Return V (n,). Below the floor it goes on in a straight line."""
+        here, above = self.lines(period, amounts, 2).T
+        return here - (above - here) * self._below(amounts) / self.axis.step
+
+    def order(self, period: int, amounts: Floats) -> Floats:
+        """Return the orders (n,): between states, the mean of those that order, if most do."""
+        states, _, weights = corners(self.axis, amounts)
+        cells = self.orders[period].take(states)
+        weight = (weights * (cells > 0)).sum(1)
+        mean = (weights * cells).sum(1) / np.maximum(weight, 0.5) * self.axis.step
+        inside = self.axis.nearest(_cells(self.axis, amounts)).sum(1)
+        beyond = (_cells(self.axis, amounts).sum(1) - inside) * self.axis.step
+        return np.maximum(mean + self._below(amounts) - beyond, 0) * (weight >= 0.5)
+
+    def _below(self, amounts: Floats) -> Floats:
+        return np.maximum(self.axis.floor * self.axis.step - amounts[:, 0], 0) * self.has_backlog
+
+
+def corners(axis: Axis, amounts: Floats) -> tuple[Ints, Ints, Floats]:
+    """Return the states (n, c) around some amounts, the last states of their lines, and weights."""
+    nodes, weights = axis.corners(axis.nearest(_cells(axis, amounts)))
+    line = axis.pipeline_number(nodes[..., 1:])
+    ends = axis.first[line + 1] - 1
+    return np.minimum(axis.first[line] + nodes[..., 0], ends), ends, weights
+
+
+def _cells(axis: Axis, amounts: Floats) -> Floats:
+    cells = amounts / axis.step
+    cells[:, 0] = np.maximum(cells[:, 0] - axis.floor, 0)
+    return cells
+
+
+def starts(problem: Problem, product: int) -> Floats:
+    """Return equally likely starts of a product (n, 1 + slots)."""
+    low, high = problem.start_low[product], problem.start_high[product]
+    count = 1 if low == high else _STARTS
+    stock = low + (high - low) * (np.arange(count) + 0.5) / count
+    if problem.whole_units and high - low < 100 * _STARTS:
+        stock = np.arange(low, high + 1)
+    row = np.concatenate([problem.start_low, problem.start_pipeline])
+    return np.column_stack([stock, np.tile(row[problem.state.columns(product)], (len(stock), 1))])
+
+
+def start_mass(problem: Problem, product: int, axis: Axis) -> tuple[Floats, float]:
+    """Return the chances of a product's states at the start, and its mean position."""
+    amounts = starts(problem, product)
+    states, _, weights = corners(axis, amounts)
+    mass = np.bincount(states.ravel(), weights.ravel(), axis.first[-1]) / len(amounts)
+    return mass, float(amounts.sum(1).mean())

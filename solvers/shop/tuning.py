@@ -1,0 +1,84 @@
+"""Choosing the multipliers that make the bound tightest. Any choice gives a bound.
+
+L-BFGS lowers the bound of coarse lattices. The gradient comes from following each product's best
+decisions, and the variables are scaled by the curvature that the bound has without frictions.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from subst_env.arrays import Floats
+from subst_env.model.scales import scales_of
+from subst_env.solvers.shop.coupling import Multipliers
+from subst_env.solvers.shop.programme import Programme
+
+MAX_STEPS = 60
+_ENOUGH = 1e-5
+"""The search stops when four steps together gain less than this fraction of the margin."""
+_STIFFNESS_BEND = 0.01
+_MOST_STIFFENING = 4.0
+
+
+class _Done(Exception):  # noqa: N818
+    """Ends the search from inside its objective."""
+
+
+def tune(
+    programmes: Sequence[Programme], first: Multipliers, advance: Callable[[], None]
+) -> Multipliers:
+    """Return the multipliers with the least bound found."""
+    problem = programmes[0].problem
+    weight = problem.discount ** np.arange(1, problem.horizon + 1) * problem.market_size
+    weight = np.maximum(weight, 1e-3 * weight.max() + 1e-300)
+    outside, stiffness = np.exp(first.outside), first.stiffness
+    money = scales_of(problem).money * weight.sum() / weight.mean()
+    firmness = stiffness * outside * (2 + first.charge / stiffness)
+    bends = [(1 - outside) / stiffness + outside**2 / firmness, _STIFFNESS_BEND * stiffness]
+    bends = np.column_stack([*bends, 1 / (first.weight * firmness[:, None])])
+    # L-BFGS takes a first step of length 1, which should move each variable by a few percent.
+    money *= 1e-3
+    units = np.sqrt(money / (weight[:, None] * bends))
+    bounds: list[float] = []
+    found = [first]
+
+    def objective(scaled: Floats) -> tuple[float, Floats]:
+        moves = scaled.reshape(units.shape) * units
+        given = replace(
+            first,
+            charge=first.charge + moves[:, 0],
+            stiffness=stiffness * np.exp(moves[:, 1]),
+            tilt=first.tilt + moves[:, 2:] - first.weight * moves[:, 2:].sum(1, keepdims=True),
+        )
+        bound, slopes = 0.0, np.empty((3, *first.tilt.shape))
+        for j, programme in enumerate(programmes):
+            solved = programme.solve(given)
+            bound, slopes[..., j] = bound + solved.value, solved.slopes
+        advance()
+        if bound < min(bounds, default=np.inf):
+            found[0] = given
+        bounds.append(bound)
+        gained = min(bounds[:-4], default=np.inf) - min(bounds)
+        if len(bounds) == MAX_STEPS or gained < _ENOUGH * 1e3 * money:
+            raise _Done
+        by_tilt, by_knee = slopes[0], slopes[1].sum(1) / given.stiffness
+        by_stiffness = given.stiffness * slopes[2].sum(1) + by_knee * given.charge
+        by_tilt = by_tilt - (first.weight * by_tilt).sum(1, keepdims=True)
+        gradient = np.column_stack([-by_knee, by_stiffness, by_tilt]) * units
+        return (bound - bounds[0]) / money, gradient.ravel() / money
+
+    limits = np.full(units.shape, np.inf)
+    limits[:, 1] = _MOST_STIFFENING / units[:, 1]
+    with contextlib.suppress(_Done):
+        optimize.minimize(
+            objective,
+            np.zeros(units.size),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(-limits.ravel(), limits.ravel()),
+            options={"ftol": 0, "gtol": 1e-9},
+        )
+    return found[0]
