@@ -15,7 +15,8 @@ from subst_env.solvers.shop.solution import ShopSolution
 from subst_env.solvers.solution import FILE, Solution
 
 _KINDS: dict[str, type[Solution]] = {
-    kind.method: kind for kind in (ExactSolution, LatticeSolution, CategorySolution, ReferenceSolution)
+    kind.method: kind
+    for kind in (ExactSolution, LatticeSolution, CategorySolution, ReferenceSolution)
 }
 _POLICIES: dict[str, type[StoredPolicy]] = {ShopPolicy.kind: ShopPolicy}
 

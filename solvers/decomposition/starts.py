@@ -37,7 +37,9 @@ def start_gain(relaxation: Relaxation, span: Span, tangents: Tangents, bar: Prog
     coarse, rng = Grid(problem, span.axes(TUNING_POINTS), 0), np.random.default_rng(0)
 
     def gain(start: Floats) -> float:
-        own, policies = relax(relaxation.grid, signal, tune_for_start(coarse, span, tangents, start))
+        own, policies = relax(
+            relaxation.grid, signal, tune_for_start(coarse, span, tangents, start)
+        )
         bar.advance()
         if policies.failures or span.widened(policies.base_stock.max((0, 1))):
             return 0.0
@@ -46,7 +48,9 @@ def start_gain(relaxation: Relaxation, span: Span, tangents: Tangents, bar: Prog
     bar.start("Tightening the bound for each start", _TRIALS + _STRATA)
     size = _TRIALS + _STRATA * _EACH, problem.n_products
     trials, pool = np.split(rng.uniform(problem.start_low, problem.start_high, size), [_TRIALS])
-    if np.mean([gain(start) for start in trials]) < 0.2 * _LEAST_GAP * abs(relaxation.start_values().sum()):
+    if np.mean([gain(start) for start in trials]) < 0.2 * _LEAST_GAP * abs(
+        relaxation.start_values().sum()
+    ):
         return 0.0
     shares = relax(coarse, signal, tangents)[1].shares[0, 0]
     total = sum(map(np.interp, pool.T, coarse.axes.knots, shares))

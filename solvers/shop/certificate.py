@@ -59,7 +59,9 @@ def solve_shop(
     return solution
 
 
-def _tuned(problem: Problem, spans: list[Range], bar: ProgressBar) -> tuple[list[Range], Multipliers]:
+def _tuned(
+    problem: Problem, spans: list[Range], bar: ProgressBar
+) -> tuple[list[Range], Multipliers]:
     """Find the ranges and the multipliers on coarse lattices."""
     multipliers, programmes = Multipliers.first(problem), []
     bar.start("Tightening the bound", MAX_STEPS)

@@ -85,7 +85,9 @@ class ShopPolicy(StoredPolicy):
 
     def decide_batch(self, inventory: Floats, period: int) -> Decision:
         problem, state = self.problem, inventory
-        orders = [table.order(period, self.amounts(state, j)) for j, table in enumerate(self.tables)]
+        orders = [
+            table.order(period, self.amounts(state, j)) for j, table in enumerate(self.tables)
+        ]
         order = np.minimum(np.column_stack(orders), problem.capacity[period])
         if problem.whole_units:
             order = np.minimum(np.rint(order), np.floor(problem.capacity[period]))
@@ -132,7 +134,9 @@ class ShopPolicy(StoredPolicy):
         whole, part = exposed.astype(np.int64)[:, None], exposed[:, None] % 1
         width = int(whole.max()) + returns + 1
         line = beta * table.lines(t + 1, placed.ahead, width + 2)
-        index = np.maximum(whole + returns - np.arange(min(width, outlook.passing.shape[1]) + 1), -1)
+        index = np.maximum(
+            whole + returns - np.arange(min(width, outlook.passing.shape[1]) + 1), -1
+        )
         along = line[rows, index.clip(min=0)] * (1 - part) + line[rows, index + 1] * part
         rest += along[:, :1] + np.diff(along) @ outlook.passing.T[: index.shape[1] - 1]
         if not problem.lost_sales:

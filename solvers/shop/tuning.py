@@ -23,7 +23,7 @@ _STIFFNESS_BEND = 0.01
 _MOST_STIFFENING = 4.0
 
 
-class _Done(Exception):  # noqa: N818
+class _Done(Exception):
     """Ends the search from inside its objective."""
 
 

@@ -103,7 +103,9 @@ def _serve(means: Floats, rises: Floats, chances: Floats, y: int) -> None:
 
 
 @_vectorised
-def _peaks(means: Floats, reward: Floats, y: int, bends: Floats, best: Floats, pick: Floats) -> None:
+def _peaks(
+    means: Floats, reward: Floats, y: int, bends: Floats, best: Floats, pick: Floats
+) -> None:
     """Maximise over shares: in each interval, over its chord plus a parabola of its curvature."""
     last = len(means) - 1
     for a in range(len(best)):
