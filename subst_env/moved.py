@@ -48,6 +48,9 @@ NAMES = {
     "fields.Table": "io.fields.Section",
     "envs.simulator.Simulator": "envs.batch.Batch",
     "envs.trace.Trace": "envs.display.history.History",
+    "solvers.decomposition.solution.BoundedSolution": (
+        "solvers.decomposition.solution.CategorySolution"
+    ),
     "benchmark.report.write_report": "benchmark.report.writing.write_report",
     "fitting.advice.advice_format": "fitting.advice.result.advice_format",
     "fitting.advice.remaining": "fitting.advice.periods.remaining",

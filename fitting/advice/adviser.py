@@ -28,7 +28,7 @@ from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.model.decision import Decision, checked_inventory
 from subst_env.model.problem import Problem
 from subst_env.solvers import Estimate, Solution, base_stock, evaluate, solve
-from subst_env.solvers.decomposition.solution import BoundedSolution
+from subst_env.solvers.bounded import BoundedSolution
 from subst_env.solvers.scoring.estimate import money
 from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 

@@ -10,7 +10,8 @@ from subst_env.model.decision import Decision
 from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
-from subst_env.solvers.bounded import BoundedSolution
+from subst_env.moved import names_from
+from subst_env.solvers import bounded
 from subst_env.solvers.decomposition.lookahead import best_decision
 from subst_env.solvers.decomposition.products import maximise_each
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation
@@ -21,7 +22,7 @@ from subst_env.solvers.solution import stored_array
 
 
 @dataclass(eq=False, repr=False)
-class CategorySolution(BoundedSolution):
+class CategorySolution(bounded.BoundedSolution):
     """The result of the decomposition. `value` is an upper bound on the optimal value."""
 
     problem: Problem
@@ -111,3 +112,4 @@ class CategorySolution(BoundedSolution):
 
 
 _PLAIN = ("expected_value", "error", "converged")
+__getattr__ = names_from(__name__)
