@@ -6,7 +6,7 @@ import numpy as np
 
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.scoring.estimate import Estimate, money
-from subst_env.solvers.scoring.evaluation import sample
+from subst_env.solvers.scoring.sampling import sample
 from subst_env.solvers.solution import Solution
 
 _LOOSE = 0.01

@@ -143,7 +143,6 @@ def detail_table(rows: Sequence[Row]) -> Table:
     first = rows[0]
     columns: dict[str, Any] = {
         "policy": lambda row: row.policy,
-        "track": track,
         "seeds": _seeds,
         "median gap": lambda row: _limit(row) + _gap(row),
         "mean gap [95%]": lambda row: _limit(row) + _interval(row.gap),
@@ -151,6 +150,7 @@ def detail_table(rows: Sequence[Row]) -> Table:
         "pricing regret": lambda row: _regret(row.pricing_regret, row),
         "ordering regret": lambda row: _regret(row.ordering_regret, row),
         "versus the solver [95%]": lambda row: _optional(str, row.versus_solver),
+        "track": track,
         "steps": lambda row: effort_text(row)[0],
         "training CPU": lambda row: effort_text(row)[1],
     }

@@ -6,7 +6,9 @@ from typing import Any
 from subst_env.errors import InputError
 from subst_env.solvers.policies.policy import Policy
 from subst_env.solvers.scoring.estimate import Estimate
-from subst_env.solvers.scoring.evaluation import Evaluation, check_solution, evaluate, solution_key
+from subst_env.solvers.scoring.evaluation import check_solution, evaluate
+from subst_env.solvers.scoring.result import Evaluation
+from subst_env.solvers.scoring.verdict import solution_key
 from subst_env.solvers.solution import Solution
 
 
@@ -21,11 +23,10 @@ class Comparison(Estimate):
 
     def __repr__(self) -> str:
         better = "the first" if self.low > 0 else "the second" if self.high < 0 else None
+        base = self.first.method if self.first.method in ("bound", "reference") else "optimum"
         lines = {
             "first minus second": Estimate.__str__(self),
-            "  of the optimum" if self.first.method != "bound" else "  of the bound": (
-                self.relative.percent()
-            ),
+            f"  of the {base}": self.relative.percent(),
             "better": better or "neither, on these episodes",
             "gap of the first": self.first.gap_text(),
             "gap of the second": self.second.gap_text(),

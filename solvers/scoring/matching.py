@@ -199,6 +199,7 @@ def _note_a_missing_normaliser(actor: Actor, problem: Problem, layers: list[Any]
     else:
         had_one = raw is not None
     saw_ours = isinstance(seen, np.ndarray) and not _saw_changed_observations(agent, problem)
+    saw_ours &= problem.whole_units or not problem.infinite  # else any numbers could be ours
     if had_one and not saw_ours and not any(hasattr(each, "normalize_obs") for each in layers):
         actor.notices.append(
             "The model was trained behind a VecNormalize, and was scored without one. If that "

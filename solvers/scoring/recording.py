@@ -14,6 +14,7 @@ from subst_env.model.shocks import Episodes
 from subst_env.solvers.scoring import tape
 from subst_env.solvers.scoring.evaluation import check_solution
 from subst_env.solvers.scoring.harness import Harness
+from subst_env.solvers.scoring.longrun.weights import period_weights
 from subst_env.solvers.scoring.regret import warn_if_beaten
 from subst_env.solvers.solution import Solution
 
@@ -23,8 +24,9 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
     Every step has "regret", in that period's money, and against an exact solution its two parts,
     "pricing_regret" and "ordering_regret". They are 0 at a reset. The step that plays the last
-    period adds "episode_regret", their discounted sum, and "gap", that over the optimal value. A
-    decision beyond the solved range gives NaN.
+    period adds "episode_regret", their discounted sum, and "gap", that over the optimal value. With
+    an infinite horizon these two are the episode's estimate of the long run. A decision beyond the
+    solved range gives NaN.
 
     Args:
         env: A Gymnasium environment or vector environment that is built on ours. For a vector one
@@ -102,7 +104,14 @@ class _Meter:
     def __init__(self, env: Any, solution: Solution) -> None:
         check_solution(solution, "RecordRegret(env, solve(problem))")
         self.env, self.solution, self.key = Harness(env), solution, uuid4().hex
+        if np.isinf(solution.upper_bound):
+            raise InputError(
+                f"No regret is known for {solution.problem.name!r}, which has neither an optimum "
+                "nor a bound. Use evaluate, which compares with the solver's policy."
+            )
         self.env.check(solution.problem)
+        if len({core.encoding.problem.horizon for core in self.env.cores}) > 1:
+            raise InputError("The copies differ in episode_length. Give them all the same.")
         self.env.visit(tape.insert, self.key)
 
     def read(self, totals: Floats) -> dict[str, tuple[Floats, Any]]:
@@ -110,7 +119,8 @@ class _Meter:
 
         Periods that one outer step plays together are discounted to the first of them.
         """
-        solution, problem, count = self.solution, self.solution.problem, self.env.count
+        solution, problem, count = self.solution, self.env.encoding.problem, self.env.count
+        counts_for = period_weights(problem, problem.horizon)
         parts, finals = np.zeros((2 if solution.exact else 1, count)), np.zeros(count)
         has_ended, weight = np.zeros(count, bool), np.ones(count)
         for rows, move in self._moves():
@@ -121,7 +131,7 @@ class _Meter:
                 parts[:, now] += weight[now] * lost
                 weight[now] *= problem.discount
                 before = totals[now] if period else 0.0
-                totals[now] = before + problem.discount**period * lost.sum(0)
+                totals[now] = before + counts_for[period] * problem.discount**period * lost.sum(0)
                 if period == problem.horizon - 1:
                     finals[now], has_ended[now] = totals[now], True
         always = np.ones(count, bool)

@@ -1,8 +1,8 @@
 """Playing an agent in an environment, and reading back the decisions that reached ours."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import takewhile
+from dataclasses import dataclass
+from itertools import islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from subst_env.model.shocks import Episodes
 from subst_env.solvers.scoring import tape
 from subst_env.solvers.scoring.adapters import Actor
 from subst_env.solvers.scoring.harness import Harness
+from subst_env.solvers.scoring.longrun.weights import SHORTEST
 from subst_env.solvers.scoring.rollout import Turn, turns
 
 FAR_OUTSIDE = 1.5
@@ -32,21 +33,21 @@ class Replay:
     problem: Problem
     seed: int | None
     """For the wrappers' own noise. Only the first reset uses it."""
-    outside: list[float] = field(default_factory=list)
-    """For each batch of episodes, how many of its actions were well outside the box."""
+    actions: int = 0
+    outside: int = 0
+    """How many of the actions played were well outside the box."""
 
     def play(self, episodes: Episodes) -> Iterator[Turn]:
-        """Play a batch of episodes, as many at a time as the agent and the environment allow."""
-        total, size = len(episodes.start), self.env.count if self.actor.takes_batches else 1
-        rounds = [
-            self._round(episodes, np.arange(first, min(first + size, total)))
-            for first in range(0, total, size)
-        ]
-        states, actions, orders, shares = (
-            np.concatenate(parts, 1) for parts in zip(*rounds, strict=True)
-        )
+        """Play a batch of episodes, as many at a time as the agent and the environment allow.
+
+        Those of an infinite horizon may be cut short by the environment.
+        """
+        horizon = self.problem.horizon
+        least = min(SHORTEST, horizon) if self.problem.infinite else horizon
+        states, actions, orders, shares = self._rounds(episodes, least)
+        self.actions += actions[..., 0].size
         if not self.env.encoding.discrete:
-            self.outside.append((abs(actions) > FAR_OUTSIDE).any(-1).sum())
+            self.outside += int((abs(actions) > FAR_OUTSIDE).any(-1).sum())
 
         def decide(state: Floats, period: int) -> Decision:
             if not np.allclose(states[period], state, 1e-6, 1e-6 * abs(state).max()):
@@ -58,11 +59,30 @@ class Replay:
             target = self.problem.state.stock(state) + orders[period]
             return Decision.of(self.problem, period, state, target, shares[period])
 
-        return turns(decide, self.problem, episodes)
+        return islice(turns(decide, self.problem, episodes), len(states))
 
-    def _round(self, episodes: Episodes, rows: Any) -> list[Floats]:
-        """Return states, actions, orders and shares (T, rows, ...). Spare copies repeat a row."""
-        env, horizon, used = self.env, self.problem.horizon, len(rows)
+    def probe(self, state: Floats) -> Decision:
+        """Return what the agent does if an episode starts in each of these states."""
+        problem, count = self.problem, len(state)
+        calm = np.zeros((count, 1)), np.zeros((count, 1, problem.n_products))
+        _, _, (order,), (shares,) = self._rounds(Episodes(state, *calm), 1)
+        return Decision.of(problem, 0, state, problem.state.stock(state) + order, shares)
+
+    def _rounds(self, episodes: Episodes, least: int) -> list[Floats]:
+        """Return states, actions, orders and shares (T, episodes, ...), with T >= `least`."""
+        total, size = len(episodes.start), self.env.count if self.actor.takes_batches else 1
+        rounds = [
+            self._round(episodes, np.arange(first, min(first + size, total)), least)
+            for first in range(0, total, size)
+        ]
+        length = min(len(each[0]) for each in rounds)
+        return [
+            np.concatenate([p[:length] for p in parts], 1) for parts in zip(*rounds, strict=True)
+        ]
+
+    def _round(self, episodes: Episodes, rows: Any, least: int) -> list[Floats]:
+        """Play some rows. Spare copies repeat one."""
+        env, horizon, used = self.env, episodes.customers.shape[1], len(rows)
         hands, first = {}, 0
         for core in env.cores:
             seats = np.arange(first, first + core.size).clip(max=used - 1)
@@ -76,21 +96,28 @@ class Replay:
             observations, ended = env.step(actions)
             running &= ~ended[:used]
             if not running.any() or (
-                step % horizon == 0 and all(env.visit(tape.is_full, self.key))
+                step % horizon == 0 and all(env.visit(tape.holds, self.key, horizon))
             ):
                 break
         tapes = env.visit(tape.take, self.key)[:used]
-        env.finish(actions)
-        for moves in tapes:
-            in_order = ((move.period[:used] == t).all() for t, move in enumerate(moves))
-            played = len(list(takewhile(bool, in_order)))
-            if played < horizon:
-                raise InputError(
-                    f"The environment ended an episode after {played} of the problem's {horizon} "
-                    "periods, and only whole episodes have a gap. Remove its time limit or "
-                    f"whatever else ends it early, or allow at least {horizon} steps."
-                )
+        if ended.any() or not self.problem.infinite:
+            env.finish(actions)
+        played = min(horizon, *(_periods_in_order(moves, used) for moves in tapes))
+        if played < least:
+            wanted = f"the problem's {least} periods, and only whole episodes have a gap"
+            if self.problem.infinite:
+                wanted = f"the {least} periods that a long run is judged from"
+            raise InputError(
+                f"The environment ended an episode after {played} of {wanted}. Remove its time "
+                f"limit or whatever else ends it early, or allow at least {least} steps."
+            )
+        tapes = [moves[:played] for moves in tapes]
         return [_joined(tapes, name)[:, :used] for name in ("state", "action", "order", "shares")]
+
+
+def _periods_in_order(moves: list[tape.Move], used: int) -> int:
+    in_order = ((move.period[:used] == t).all() for t, move in enumerate(moves))
+    return len(list(takewhile(bool, in_order)))
 
 
 def _joined(tapes: list[list[tape.Move]], name: str) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -38,14 +39,15 @@ def episode_batches(problem: Problem, count: int, seed: int, stream: int) -> Ite
         yield draw_episodes(problem, rng, min(size, count - done))
 
 
+def decided(policy: Policy, problem: Problem, state: Floats, period: int = 0) -> Decision:
+    """Return a policy's decisions in these states, or refuse infeasible ones."""
+    decision = policy.decide_batch(state.copy(), checked_period(problem, period))
+    return checked_decision(problem, period, state, decision)
+
+
 def play(policy: Policy, problem: Problem, episodes: Episodes) -> Iterator[Turn]:
     """Play a batch of episodes, one period at a time."""
-
-    def decide(state: Floats, period: int) -> Decision:
-        decided = policy.decide_batch(state.copy(), checked_period(problem, period))
-        return checked_decision(problem, period, state, decided)
-
-    return turns(decide, problem, episodes)
+    return turns(partial(decided, policy, problem), problem, episodes)
 
 
 def turns(

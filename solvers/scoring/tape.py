@@ -90,15 +90,22 @@ def eject(env: Any, key: str) -> None:
 
 
 def deal(env: Any, key: str, episodes: dict[Address, Episodes]) -> None:
-    """Empty a tape, and have every reset from now on begin this environment's episodes."""
-    tape = _tape(env, key)
-    tape.dealt, tape.moves = episodes[address_of(env)], []
+    """Empty a tape, and have every reset from now on begin this environment's episodes.
+
+    With an infinite horizon its own may be of another length, so shocks are cut or repeated.
+    """
+    tape, dealt = _tape(env, key), episodes[address_of(env)]
+    periods = np.arange(tape.limit) % dealt.customers.shape[1]
+    tape.dealt = Episodes(
+        dealt.start, dealt.customers.take(periods, 1), dealt.noise.take(periods, 1)
+    )
+    tape.moves = []
 
 
-def is_full(env: Any, key: str) -> bool:
-    """Return whether a tape holds as many moves as an episode has."""
+def holds(env: Any, key: str, count: int) -> bool:
+    """Return whether a tape holds so many moves, or all that it can."""
     tape = _tape(env, key)
-    return len(tape.moves) == tape.limit
+    return len(tape.moves) >= min(count, tape.limit)
 
 
 def take(env: Any, key: str) -> list[Move]:

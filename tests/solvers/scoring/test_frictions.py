@@ -7,7 +7,6 @@ from gymnasium.vector import SyncVectorEnv
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN
 
-from subst_env import InputError
 from subst_env.agents import GapCallback, SubstVecEnv
 from subst_env.solvers import RecordRegret, base_stock, compare, evaluate, solve
 from tests.problems import friction_problem
@@ -65,9 +64,3 @@ def test_recorded_regret_is_what_the_returns_lack(seed):
         total += rewards
     total += infos["episode_regret"]
     assert abs(total.mean()) <= 4 * total.std() / np.sqrt(1000) + solution.error
-
-
-def test_an_episode_gives_no_gap_for_an_infinite_horizon():
-    solution = solve(friction_problem(1, 1, 3, "fixed", True, infinite=True))
-    with pytest.raises(InputError, match="infinite"):
-        evaluate(solution, solution)

@@ -1,0 +1,1 @@
+"""Scoring a policy over an infinite horizon."""

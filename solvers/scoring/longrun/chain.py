@@ -1,0 +1,160 @@
+"""The Markov chain that a policy makes of a problem in whole units, found by asking it.
+
+States are added outwards from the start, for as long as any real chance flows to unknown ones. What
+flow is left is sent back to the start, and is counted: a value is only returned if it is too small
+to matter. Nothing here depends on a solution or its range.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from subst_env.arrays import Floats, Ints
+from subst_env.model.decision import Decision
+from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
+from subst_env.solvers.scoring.longrun.markov import visits_of
+from subst_env.solvers.scoring.longrun.outcomes import (
+    NoExactValueError,
+    demand_in_units,
+    outcomes_of,
+)
+
+Probe: TypeAlias = Callable[[Floats], Decision]
+"""Returns what a policy decides in each state (n, W)."""
+
+MOST_STATES, MOST_MOVES = 2_000_000, 40_000_000
+_LEAK = 1e-11
+"""The chance a period of an unknown state that may be left out."""
+_FARTHEST = 500
+"""Stock or backlog of this many periods' demand counts as growing without limit."""
+_MOST_ROUNDS = 40
+
+
+class UnstableError(NoExactValueError):
+    """Stock or backlog grows without limit."""
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    """Where a policy spends its time, and what it earns."""
+
+    states: Floats
+    decisions: Decision
+    weight: Floats
+    """Each state's part in the objective."""
+    value: float
+    settling: float
+    """The mean number of periods in states that the long run never returns to."""
+
+
+def long_run(problem: Problem, probe: Probe) -> LongRun:
+    """Return the exact value of a policy without memory, or raise `NoExactValueError`."""
+    if math.prod(problem.start_range.tolist()) > MOST_STATES:
+        raise NoExactValueError("there are too many starting states")
+    stocks = np.indices(problem.start_range.astype(int)).reshape(problem.n_products, -1).T
+    waiting = np.tile(problem.start_pipeline, (len(stocks), 1))
+    chain = _Chain(problem, probe, np.hstack([stocks + problem.start_low, waiting]))
+    flow = np.full(len(stocks), 1 / len(stocks))
+    for turn in range(_MOST_ROUNDS):
+        chain.grow(flow, (8 + 2 * int(problem.lead_time.max())) * min(2**turn, 16))
+        inner, outward, start = chain.matrices()
+        visits = visits_of(inner, start, problem.discount)
+        flow = (visits.weight / visits.weight.sum() + visits.passing / 100) @ outward
+        if flow.sum() <= _LEAK:
+            decisions = Decision(*map(np.concatenate, zip(*chain.decisions, strict=True)))
+            value = float(visits.weight @ np.concatenate(chain.rewards))
+            states = chain.states[np.concatenate(chain.asked)]
+            return LongRun(states, decisions, visits.weight, value, float(visits.passing.sum()))
+    raise UnstableError("it keeps reaching new states")
+
+
+def keys_of(states: np.ndarray, width: int | None = None) -> np.ndarray:
+    """Return a 64-bit key for each row of whole numbers. Keys add up as their rows do."""
+    odd = np.random.default_rng(0).integers(0, 2**63, width or states.shape[1], np.uint64) * 2 + 1
+    return states.astype(np.int64).view(np.uint64) @ odd[: states.shape[1]]
+
+
+class _Chain:
+    """The states met so far, numbered as they were met, and the moves from those asked about."""
+
+    def __init__(self, problem: Problem, probe: Probe, starts: Floats) -> None:
+        self.problem, self.probe, self.demand = problem, probe, demand_in_units(problem)
+        self.states, self.starts = starts, len(starts)
+        self.is_asked = np.zeros(len(starts), bool)
+        self.numbers = np.argsort(keys := keys_of(starts))
+        self.keys = keys[self.numbers]
+        self.asked: list[Ints] = []
+        self.decisions: list[tuple[np.ndarray, ...]] = []
+        self.rewards: list[Floats] = []
+        self.moves: list[tuple[Ints, np.ndarray, Floats]] = []
+        """For each batch that was asked: the moves of each state, their targets and chances."""
+        scales = scales_of(problem)
+        usual = np.maximum(scales.stock, 1) * (_FARTHEST + problem.lead_time) + 10 * scales.batch
+        self.farthest = usual + abs(problem.state.position(starts)).max(0)
+
+    def grow(self, flow: Floats, depth: int) -> None:
+        """Ask about the states that a flow reaches, and about those that it goes on to."""
+        for _ in range(depth):
+            rows = np.flatnonzero((flow > _LEAK / 1e6) & ~self.is_asked)
+            if not rows.size:
+                break
+            counts, targets, chances = self._ask(rows)
+            passed = np.bincount(targets, chances * np.repeat(flow[rows], counts), len(self.states))
+            flow = passed + np.pad(flow, (0, len(passed) - len(flow)))
+
+    def matrices(self) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
+        """Return the chain of the states asked about, its moves to other states, and its start."""
+        counts, targets, chances = map(np.concatenate, zip(*self.moves, strict=True))
+        asked, size = np.concatenate(self.asked), len(counts)
+        every = sparse.csr_array(
+            (chances, targets, np.append(0, counts.cumsum()).astype(np.int32)),
+            (size, len(self.states)),
+        )
+        outward = every.copy()
+        outward.data *= ~self.is_asked[targets]
+        outward.eliminate_zeros()
+        place = np.zeros(len(self.states), np.int32)  # so unknown states become the first start
+        place[asked] = np.arange(size)
+        inner = sparse.csr_array((chances, place[targets], every.indptr), (size, size))
+        inner.sum_duplicates()
+        return inner, outward, (asked < self.starts) / self.starts
+
+    def _ask(self, rows: Ints) -> tuple[Ints, np.ndarray, Floats]:
+        states = self.states[rows]
+        if (abs(self.problem.state.position(states)) > self.farthest).any():
+            raise UnstableError(f"its stock or backlog passes {_FARTHEST} periods' demand")
+        decision = self.probe(states)
+        ends = outcomes_of(self.demand, states, decision)
+        counts = np.diff(ends.starts)[ends.kind]
+        moves = counts.sum() + sum(len(each[1]) for each in self.moves)
+        if moves > MOST_MOVES or len(self.states) > MOST_STATES:
+            raise NoExactValueError(
+                f"it reaches over {MOST_STATES:,} states or {MOST_MOVES:,} moves between them"
+            )
+        source = np.repeat(np.arange(len(rows)), counts)
+        entry = np.arange(len(source)) + (ends.starts[ends.kind] - counts.cumsum() + counts)[source]
+        keys = keys_of(ends.base)[source] + keys_of(ends.change, states.shape[1])[entry]
+        keys, first, which = np.unique(keys, True, True)
+        is_new = self.keys[np.searchsorted(self.keys, keys) % len(self.keys)] != keys
+        new = ends.base[source[first[is_new]]]
+        new[:, : self.problem.n_products] += ends.change[entry[first[is_new]]]
+        self._add(new, keys[is_new])
+        targets = self.numbers[np.searchsorted(self.keys, keys)].astype(np.int32)[which]
+        self.is_asked[rows] = True
+        self.asked.append(rows)
+        self.decisions.append(tuple(vars(decision).values()))
+        self.rewards.append(ends.reward)
+        self.moves.append((counts, targets, ends.chance[entry]))
+        return self.moves[-1]
+
+    def _add(self, states: Floats, keys: np.ndarray) -> None:
+        places = np.searchsorted(self.keys, keys)
+        self.keys = np.insert(self.keys, places, keys)
+        self.numbers = np.insert(self.numbers, places, len(self.states) + np.arange(len(keys)))
+        self.states = np.vstack([self.states, states])
+        self.is_asked = np.pad(self.is_asked, (0, len(keys)))

@@ -1,0 +1,102 @@
+"""What `evaluate` returns, and how it reads."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from subst_env.arrays import Floats
+from subst_env.solvers.scoring.estimate import Estimate, money
+
+NO_GAP = "no gap is proven"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """A policy's score. Intervals are 95%, and money is discounted to the first period.
+
+    With an infinite horizon and no discount, money is the long-run mean a period.
+    """
+
+    value: Estimate
+    """The policy's expected profit. Its interval includes the solver's error."""
+    regret: Estimate
+    """The optimal value (or the bound on it) minus the policy's."""
+    gap: Estimate
+    """The regret as a fraction of the optimal value (or of the bound). NaN if none is proven."""
+    monte_carlo: Estimate
+    """The plain mean of the episodes' returns."""
+    pricing_regret: Estimate | None
+    ordering_regret: Estimate | None
+    regret_by_period: Floats | None
+    versus_solver: Estimate | None
+    """If not exact: this policy's value minus the solver's policy's, on the same episodes."""
+    method: str
+    """"exact", "monte-carlo", "bound" if regret and gap are only upper limits, or "reference" if
+    there is only the solver's policy to compare with. `optimal_value` is then that policy's."""
+    notice: str | None
+    optimal_value: float
+    solver_error: float
+    episodes: int
+    seed: int
+    episode_regrets: Floats = field(default_factory=lambda: np.empty(0))
+    """Each episode's regret. Their mean is `regret`."""
+    episode_returns: Floats = field(default_factory=lambda: np.empty(0))
+    """Each episode's discounted profit. Their mean is `monte_carlo`."""
+    clipped: float = 0.0
+    """The fraction of actions that were well outside the action box."""
+    sampled: bool = True
+    """False if value, regret and gap were computed over all states, and not from the episodes."""
+    settled: bool = True
+    """False if the episodes of an infinite horizon are no guide to its long run."""
+    _is_sampled: bool = False
+    """Whether the regrets come from plain returns."""
+    _solution_key: str = ""
+
+    def gap_text(self) -> str:
+        """Return the gap in words that claim no more than is known."""
+        if self.method == "reference":
+            return NO_GAP
+        text = ("at most " if self.method == "bound" else "") + self.gap.percent()
+        return text if self.settled else f"not settled, so far {text}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the evaluation as JSON-able data. What is not proven is None."""
+        data = {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in asdict(self).items()
+            if not name.startswith("_")
+        }
+        unknown = ("regret", "gap", "episode_regrets") if self.method == "reference" else ()
+        return data | dict.fromkeys(unknown)
+
+    def _minus(self, other: "Evaluation") -> Estimate:
+        """Return this policy's value minus another's, which met the same episodes."""
+        if self._is_sampled or other._is_sampled:
+            return Estimate.of(self.episode_returns - other.episode_returns)
+        return Estimate.of(other.episode_regrets - self.episode_regrets)
+
+    def __repr__(self) -> str:
+        limit, best = "at most " * (self.method == "bound"), money(self.optimal_value)
+        is_reference = self.method == "reference"
+        lines = {
+            "WARNING": f"{often(self.clipped)} of the actions were clipped: see the notice"
+            if self.clipped
+            else None,
+            "gap": self.gap_text() + ("" if self.sampled else ", with no sampling"),
+            "regret": None if is_reference else f"{limit}{self.regret}",
+            "  from pricing": self.pricing_regret,
+            "  from ordering": self.ordering_regret,
+            "value": self.value,
+            "versus the solver": self.versus_solver,
+            "mean return": self.monte_carlo,
+            "upper bound": best if limit else None,
+            "optimum": None if limit or is_reference else f"{best} +/- {self.solver_error:.2g}",
+            "notice": self.notice,
+        }
+        return "\n".join(f"{name:<18} {text}" for name, text in lines.items() if text is not None)
+
+
+def often(fraction: float) -> str:
+    """Format a fraction that must not read as zero."""
+    return f"{fraction:.0%}" if fraction >= 0.01 else f"{100 * fraction:.2g}%"

@@ -1,0 +1,154 @@
+"""From what was measured to an `Evaluation` that claims no more than is known."""
+
+import hashlib
+import json
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from subst_env.solvers.scoring.estimate import Estimate
+from subst_env.solvers.scoring.longrun.exact import Exact
+from subst_env.solvers.scoring.longrun.weights import SHORTEST
+from subst_env.solvers.scoring.regret import beaten_text
+from subst_env.solvers.scoring.result import Evaluation
+from subst_env.solvers.scoring.sampling import Sample, sample
+from subst_env.solvers.solution import Solution
+
+_SOLVER_SAMPLES: "WeakKeyDictionary[Solution, dict[tuple[int, int], Sample]]" = WeakKeyDictionary()
+_DRIFT_ERRORS, _DRIFT_PART = 4.0, 0.02
+"""A drift counts if it is so many standard errors, and such a part of the regret."""
+
+
+def solution_key(solution: Solution) -> str:
+    """Return a digest of what a score depends on: the problem, its start and its value."""
+    problem = solution.problem
+    facts = problem.fingerprint, problem.to_dict().get("start"), float(solution.expected_value)
+    return hashlib.sha256(json.dumps([*facts, problem.horizon]).encode()).hexdigest()[:16]
+
+
+def sampled_verdict(played: Sample, solution: Solution, seed: int) -> Evaluation:
+    """Return the score that episodes give."""
+    method = "exact" if solution.exact else "bound"
+    best = solution.expected_value if solution.exact else solution.upper_bound
+    monte_carlo, episodes, notices = Estimate.of(played.returns), len(played.returns), []
+    if played.beaten_by:
+        notices.append(beaten_text(played.beaten_by, solution.error))
+    if np.isinf(best):
+        method, best = "reference", solution.expected_value
+        regrets, regret = np.full(episodes, np.nan), Estimate(np.nan, np.nan, np.nan)
+        notices.append(
+            f"No gap is proven, so the policy is compared with the solver's ({solution.name}) on "
+            "the same episodes."
+        )
+    elif played.losses is None:
+        method = "monte-carlo" if solution.exact else method
+        regrets, regret = best - played.returns, monte_carlo.mapped(-1, best, solution.error)
+        notices.append(
+            "The policy held more stock than the solved range, so these figures are plain Monte "
+            "Carlo. For sharper ones, solve with a larger max_inventory."
+        )
+    else:
+        regrets = played.losses.sum(0) + (best - solution.expected_value)
+        regret = Estimate.of(regrets)
+    if method == "bound":
+        notices.append(
+            "The gap is measured against an upper bound, so the true gap is at most this."
+        )
+    settled = _is_settled(played, solution, regret)
+    if not settled:
+        notices.append(
+            f"The policy has not settled in episodes of {played.periods} periods, so this is not "
+            "its long-run score. Its stock or backlog may grow without limit. If it is only slow, "
+            "or has a long cycle, solve a problem with a larger episode_length."
+        )
+    pricing = ordering = None
+    if method == "exact" and played.losses is not None:
+        pricing, ordering = map(Estimate.of, played.losses)
+    return Evaluation(
+        value=played.value(solution.expected_value, solution.error),
+        regret=regret,
+        gap=regret.mapped(1 / solution.gap_base),
+        monte_carlo=monte_carlo,
+        pricing_regret=pricing,
+        ordering_regret=ordering,
+        regret_by_period=played.by_period if solution.exact else None,
+        versus_solver=None if solution.exact else _versus_solver(played, solution, seed),
+        method=method,
+        notice=" ".join(notices + _about_the_solver(solution)) or None,
+        optimal_value=best,
+        solver_error=solution.error,
+        episodes=episodes,
+        seed=seed,
+        episode_regrets=regrets,
+        episode_returns=played.returns,
+        settled=settled,
+        _is_sampled=played.losses is None,
+        _solution_key=solution_key(solution),
+    )
+
+
+def exact_verdict(exact: Exact, played: Sample, solution: Solution, seed: int) -> Evaluation:
+    """Return the score of a policy whose value is known. Only the optimum has an error."""
+    lost, error, notices = solution.expected_value - exact.value, solution.error, []
+    if lost < -error:
+        notices.append(beaten_text(-lost, error))
+    if exact.settling > played.periods:
+        notices.append(
+            f"The policy takes about {exact.settling:,.3g} periods to reach the states in which it "
+            "then stays. The score is of those, and the mean return is not."
+        )
+
+    def within_error(amount: float) -> Estimate:
+        if amount < -error:
+            return Estimate(amount, amount - error, amount + error)
+        return Estimate(max(amount, 0.0), max(amount - error, 0.0), amount + error)
+
+    regret, pricing, ordering = within_error(lost), None, None
+    if exact.pricing is not None:
+        part = min(exact.pricing, max(regret.mean, 0.0))
+        pricing, ordering = within_error(part), within_error(regret.mean - part)
+    return replace(
+        sampled_verdict(played, solution, seed),
+        value=Estimate(exact.value, exact.value, exact.value),
+        regret=regret,
+        gap=regret.mapped(1 / solution.gap_base),
+        pricing_regret=pricing,
+        ordering_regret=ordering,
+        method="exact",
+        notice=" ".join(notices + _about_the_solver(solution)) or None,
+        episode_regrets=np.full(len(played.returns), regret.mean),
+        sampled=False,
+        settled=True,
+        _is_sampled=False,
+    )
+
+
+def _about_the_solver(solution: Solution) -> list[str]:
+    notices = []
+    if not solution.converged:
+        notices.append(f"The solver missed its tolerance; its error is {solution.error:.2g}.")
+    best = solution.expected_value if solution.exact else solution.upper_bound
+    if abs(best) <= solution.error:
+        notices.append("The optimal value is about zero, so read the regret and not the gap.")
+    return notices
+
+
+def _is_settled(played: Sample, solution: Solution, regret: Estimate) -> bool:
+    problem = solution.problem
+    if not problem.infinite or problem.discount**played.periods < 1e-6:
+        return True
+    drift, size = played.drift, np.nan_to_num(abs(regret.mean), nan=0.01 * solution.gap_base)
+    noise = _DRIFT_ERRORS * drift.std(ddof=1) / np.sqrt(len(drift))
+    least = max(noise, _DRIFT_PART * size, 1e-6 * solution.gap_base)
+    return bool(played.periods >= SHORTEST and abs(drift.mean()) <= least)
+
+
+def _versus_solver(played: Sample, solution: Solution, seed: int) -> Estimate:
+    known, episodes = _SOLVER_SAMPLES.setdefault(solution, {}), len(played.returns)
+    if (episodes, seed) not in known:
+        known[episodes, seed] = sample(solution, solution, episodes, seed)
+    own = known[episodes, seed]
+    if played.losses is None or own.losses is None:
+        return Estimate.of(played.returns - own.returns)
+    return Estimate.of(own.losses.sum(0) - played.losses.sum(0))
