@@ -96,7 +96,7 @@ def _iterate(
 ) -> Ranges | None:
     lattice, values = tables.lattice, tables.values[0]
     problem, damping, spans = lattice.problem, 1.0, []
-    check = 4 + 2 * int(problem.lead_time.max())
+    check = settling = 4 + 2 * int(problem.lead_time.max())
     patience = 200 + 20 * max(axis.size for axis in lattice.axes)
     most = int(max(60, 4 * work(lattice)) / sweep_work(lattice))
     bar.start(label, 100)
@@ -108,7 +108,7 @@ def _iterate(
         stuck = count > patience and spans[-1] > 0.999 * spans[-patience]
         if spans[-1] <= allowed_error(problem, middle, aim) or stuck or count >= most:
             break
-        if count > check + 8 and spans[-1] > 0.4 * spans[-9]:
+        if count > settling + 8 and spans[-1] > 0.4 * spans[-9]:
             damping = 0.7
         values += damping * (change - change[lattice.origin])
         if count == check:  # a range that is too short shows long before the end

@@ -71,14 +71,21 @@ def _iterated(moves: sparse.csr_array, start: Floats, pull: int) -> Floats | Non
 
     None means that elimination is the better way.
     """
-    if len(start) <= _DIRECT:
+    size = len(start)
+    if size <= _DIRECT or (size <= _DIRECT_IF_NEED_BE and _is_banded(moves)):
         return None
     system = linalg.LinearOperator(
         moves.shape, lambda v: v - v @ moves + pull * v.sum() * start, dtype=np.float64
     )
     found, failed = linalg.gmres(system, start, start, rtol=_RESIDUAL, restart=60, maxiter=15)
     if failed and abs(system @ found - start).sum() > 1e-11 * abs(found).sum():
-        if len(start) <= _DIRECT_IF_NEED_BE:
+        if size <= _DIRECT_IF_NEED_BE:
             return None
         raise NoExactValueError("it settles too slowly")
     return found.clip(min=0)
+
+
+def _is_banded(moves: sparse.csr_array) -> bool:
+    """Tell whether most moves are short. Such a chain mixes slowly, and is cheap to eliminate."""
+    rows = np.repeat(np.arange(moves.shape[0]), np.diff(moves.indptr))
+    return bool(np.quantile(abs(moves.indices - rows), 0.9) < moves.shape[0] / 20)

@@ -77,8 +77,9 @@ def test_the_optimal_policy_earns_the_solvers_value(seed):
 @pytest.mark.parametrize("discount", [1, 0.99])
 def test_exact_and_sampled_scores_and_plain_returns_agree(discount, monkeypatch):
     demand = {"market_size": 4, "whole_units": True}
+    costs = {"purchase": [5.5, 3.5], "holding": [1.6, 0.3]}
     problem = load_problem("switching").replace(
-        horizon="infinite", discount=discount, demand=demand, episode_length=60
+        horizon="infinite", discount=discount, demand=demand, costs=costs, episode_length=60
     )
     solution, policy = solve(problem), base_stock(problem)
     exact = evaluate(policy, solution, 400)
@@ -99,6 +100,7 @@ def test_exact_and_sampled_scores_and_plain_returns_agree(discount, monkeypatch)
 def test_iteration_and_elimination_agree(monkeypatch):
     direct = evaluate(base_stock(LOST), solved(LOST), 4)
     monkeypatch.setattr(markov, "_DIRECT", 0)
+    monkeypatch.setattr(markov, "_DIRECT_IF_NEED_BE", 0)
     assert evaluate(base_stock(LOST), solved(LOST), 4).value.mean == pytest.approx(
         direct.value.mean, rel=1e-10
     )
