@@ -1,9 +1,9 @@
 """A good policy to score others against, where neither the optimum nor a bound is known."""
 
 import math
-from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NoReturn, Self
+from functools import partial
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,27 +14,13 @@ from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.numerics.progress import ProgressBar
-from subst_env.solvers.policies.policy import Policy
+from subst_env.solvers.policies.policy import Policy, StoredPolicy
 from subst_env.solvers.scoring.estimate import Estimate
-from subst_env.solvers.scoring.rollout import episode_batches, play
+from subst_env.solvers.scoring.rollout import play
+from subst_env.solvers.scoring.sampling import measured, played_by
 from subst_env.solvers.solution import Solution
 
 _STREAM = 1
-
-
-class StoredPolicy(Policy):
-    """A policy that a solution's file can hold. `storage.py` lists every kind."""
-
-    kind: ClassVar[str]
-
-    @abstractmethod
-    def state(self) -> dict[str, Any]:
-        """Return the arrays and numbers that `from_state` needs."""
-
-    @classmethod
-    @abstractmethod
-    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
-        """Rebuild the policy."""
 
 
 @dataclass(eq=False, repr=False)
@@ -59,15 +45,13 @@ class ReferenceSolution(Solution):
     @classmethod
     def simulated(cls, policy: Policy, reason: str, bar: ProgressBar | None = None) -> Self:
         """Find a policy's value by playing it."""
-        problem, bar, returns = policy.problem, bar or ProgressBar(False), []
+        problem, bar = policy.problem, bar or ProgressBar(False)
         bar.start("Simulating the policy", problem.horizon)
         episodes = int(np.clip(40_000 // problem.n_products, 200, 4000))
-        for batch in episode_batches(problem, episodes, 0, _STREAM):
-            returns.append(np.zeros(len(batch.start)))
-            for turn in play(policy, problem, batch):
-                returns[-1] += turn.reward
-                bar.advance()
-        return cls(policy, Estimate.of(np.concatenate(returns)), reason)
+        batches = played_by(partial(play, policy, problem), problem, episodes, 0, _STREAM)
+        return cls(
+            policy, Estimate.of(measured(batches, problem, None, bar.advance).returns), reason
+        )
 
     @property
     def upper_bound(self) -> float:
@@ -119,6 +103,7 @@ class ReferenceSolution(Solution):
 
     def __repr__(self) -> str:
         return (
-            f"Value of the reference policy for {self.problem.name}: {self.policy_value}\n"
+            f"Value of the reference policy ({self.policy.name}) for {self.problem.name}: "
+            f"{self.policy_value}\n"
             f"No gap is proven, because {self.reason}."
         )

@@ -9,7 +9,9 @@ from subst_env.model.problem import Problem
 from subst_env.solvers.decomposition.solution import CategorySolution
 from subst_env.solvers.dp.solution import ExactSolution
 from subst_env.solvers.lattice.solution import LatticeSolution
-from subst_env.solvers.reference import ReferenceSolution, StoredPolicy
+from subst_env.solvers.policies.policy import StoredPolicy
+from subst_env.solvers.policies.rules import OrderRule
+from subst_env.solvers.reference import ReferenceSolution
 from subst_env.solvers.shop.policy import ShopPolicy
 from subst_env.solvers.shop.solution import ShopSolution
 from subst_env.solvers.solution import FILE, Solution
@@ -18,7 +20,7 @@ _KINDS: dict[str, type[Solution]] = {
     kind.method: kind
     for kind in (ExactSolution, LatticeSolution, CategorySolution, ReferenceSolution)
 }
-_POLICIES: dict[str, type[StoredPolicy]] = {ShopPolicy.kind: ShopPolicy}
+_POLICIES: dict[str, type[StoredPolicy]] = {kind.kind: kind for kind in (OrderRule, ShopPolicy)}
 
 
 def load_solution(path: PathLike, problem: ProblemLike | None = None) -> Solution:

@@ -73,6 +73,6 @@ def evaluate(
     say(f"{name} on {source.problem.name}{trained}, over {episodes:,} episodes\n\n{result!r}")
     if out is not None:
         write_results(
-            out, [record | {"episode_regrets": result.episode_regrets.tolist()}], overwrite
+            out, [record | {"episode_regrets": result.to_dict()["episode_regrets"]}], overwrite
         )
         notice(f"Saved {out}")

@@ -1,12 +1,15 @@
 """`subst-env solve`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 from typer import Argument, Option
 
 from subst_env.cli.printing import notice, print_table, say
 from subst_env.errors import InputError, whole_number
+from subst_env.families.suites import load_suite, published, suite_names
 from subst_env.io.files import atomic_path, refuse_existing
 from subst_env.io.loading import load_problem
 
@@ -18,12 +21,12 @@ _LISTED = 10
 
 
 def solve(
-    problem: Annotated[str, Argument(help="A scenario's name or a problem file.")],
+    problem: Annotated[str, Argument(help="A scenario, a suite or a problem file.")],
     picture: Annotated[
         Path | None,
         Argument(help="Where --plot draws.", show_default="PROBLEM-policy.png"),
     ] = None,
-    method: Annotated[str, Option(help="auto, dp or decomposition.")] = "auto",
+    method: Annotated[str, Option(help="auto, dp, lattice or decomposition.")] = "auto",
     tolerance: Annotated[
         float | None, Option(help="The error to refine to, as a fraction of the value.")
     ] = None,
@@ -38,6 +41,13 @@ def solve(
     """Print the optimal value with its error, the baselines' gaps and the first decision."""
     from subst_env import solvers
 
+    if problem in suite_names():
+        if plot or picture or out:
+            raise InputError(
+                f"--plot and --out take one problem. `subst-env scenarios {problem}` lists them."
+            )
+        _print_suite(problem, method, tolerance, max_inventory)
+        return
     loaded = load_problem(problem)
     whole_number("--period", period, 0, loaded.horizon - 1)
     if picture is not None and not plot:
@@ -64,13 +74,35 @@ def solve(
         notice(f"Saved {picture}")
 
 
-def _print_baselines(solution: "Solution") -> None:
-    from subst_env.solvers import base_stock, evaluate, myopic
+def _print_suite(
+    suite: str, method: str, tolerance: float | None, max_inventory: float | None
+) -> None:
+    """Print each problem as it is solved, beside what the literature reports."""
+    from subst_env import solvers
 
-    problem, rows = solution.problem, []
-    episodes = 2000 if solution.exact else 100
-    for policy in (myopic(problem), base_stock(problem)):
-        result = evaluate(policy, solution, episodes)
+    problems, sources = load_suite(suite), {}
+    is_cost = all(problem.infinite and not problem.market.high.any() for problem in problems)
+    width = max(len(problem.name) for problem in problems)
+    what = "optimal cost" if is_cost else "optimal value"
+    say(f"{'problem':<{width}}  {what:>13}    error  published")
+    for problem in problems:
+        solution = solvers.solve(problem, method, tolerance, max_inventory=max_inventory)
+        value = solution.expected_value * (-1 if is_cost else 1)
+        if paper := published().get(problem.name):
+            sources[paper["source"]] = None
+        figures = f"{value:13.4f}  {solution.error:7.1e}  {paper['cost'] if paper else '-':>9}"
+        note = "" if solution.exact else "  (not the optimum: solve it alone for details)"
+        say(f"{problem.name:<{width}}  {figures}{note}")
+    for source in sources:
+        say(f"\nPublished: {source}.")
+
+
+def _print_baselines(solution: "Solution") -> None:
+    from subst_env.solvers import baselines_for, evaluate
+
+    rows = []
+    for policy in baselines_for(solution.problem):
+        result = evaluate(policy, solution, 2000 if solution.problem.n_products <= 4 else 100)
         rows.append((policy.name, result.gap_text(), str(result.value)))
         if result.notice and solution.exact:
             notice(f"{policy.name}: {result.notice}")
@@ -82,18 +114,24 @@ def _print_decision(solution: "Solution", period: int) -> None:
 
     problem = solution.problem
     stock = (problem.start_low + problem.start_high) / 2
-    decision = solution.decide(stock, period)
+    stock = np.floor(stock) if problem.whole_units else stock
+    pipeline = problem.state.pipeline(np.concatenate([stock, problem.start_pipeline]))
+    decision = solution.decide(stock, period, pipeline)
+    amounts = decision.order if problem.has_frictions else decision.order_up_to
+    units: Callable[[float], str] = "{:z,.0f}".format if problem.whole_units else money
     rows = [
         (
             name,
-            money(stock[j]),
-            "no order" if decision.not_to_order[j] else money(decision.order_up_to[j]),
+            units(stock[j]),
+            "no order" if decision.not_to_order[j] else units(amounts[j]),
             f"{decision.shares[j]:.2%}",
             money(decision.prices[j]),
         )
         for j, name in enumerate(problem.products[:_LISTED])
     ]
-    say(f"\nThe {solution.name} decision in period {period}, at the mean starting stock:")
-    print_table(("product", "stock", "order up to", "share", "price"), rows)
+    when = "" if problem.infinite else f" in period {period}"
+    say(f"\nThe {solution.name} decision{when}, at the mean starting stock:")
+    order = "order" if problem.has_frictions else "order up to"
+    print_table(("product", "stock", order, "share", "price"), rows)
     if problem.n_products > _LISTED:
         say(f"and {problem.n_products - _LISTED} more products; `subst-env advise` lists them all.")

@@ -23,6 +23,10 @@ MAX_PRODUCTS = 6
 _HUGE = 10**200
 
 
+class TooLargeError(InputError):
+    """The lattice does not fit."""
+
+
 def price_count(lattice: Lattice) -> int:
     """Return about how many combinations of prices the longest menu has."""
     problem = lattice.problem
@@ -105,7 +109,7 @@ def refusal(lattice: Lattice, build: Callable[[Problem], Lattice], cause: str = 
     if price_count(lattice) > 50:
         options.append("a short prices.ladder")
     states = math.prod(lattice.shape)
-    return InputError(
+    return TooLargeError(
         f"{problem.name!r} is too large for the lattice{cause}. It needs {Decimal(states):.2g} "
         f"states a period, at {Decimal(price_count(lattice)):.3g} prices: about "
         f"{Decimal(memory(lattice)) / 10**9:.2g} GB and {work(lattice) / 60:.2g} minutes, where "
@@ -117,7 +121,7 @@ def refusal(lattice: Lattice, build: Callable[[Problem], Lattice], cause: str = 
 def refuse_many_products(problem: Problem) -> None:
     """Raise `InputError` if no lattice has room for so many products."""
     if problem.n_products > MAX_PRODUCTS:
-        raise InputError(
+        raise TooLargeError(
             f"{problem.name!r} is too large for the lattice: {problem.n_products} products need at "
             f"least 1e{problem.n_products} states a period. What would fit: three products without "
             "lead times, two with lead times of 2, or one with a lead time of 4."

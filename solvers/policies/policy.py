@@ -1,7 +1,7 @@
 """What every policy does, whether a solver or a learner made it."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -70,6 +70,21 @@ class Policy(ABC):
             now = periods == t
             action[now] = encoding.encode(self.decide_batch(rows[now], t), rows[now], t)
         return (action if seen.ndim == 2 else action[0]), None
+
+
+class StoredPolicy(Policy):
+    """A policy that a solution's file can hold. `storage.py` lists every kind."""
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """Return the arrays and numbers that `from_state` needs."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        """Rebuild the policy."""
 
 
 class RandomPolicy(Policy):

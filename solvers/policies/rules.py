@@ -13,6 +13,7 @@ and run down with what is left of the horizon.
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,13 +21,16 @@ from subst_env.arrays import Array, Floats
 from subst_env.model.decision import Decision
 from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
-from subst_env.solvers.policies.policy import Policy
+from subst_env.solvers.policies.policy import StoredPolicy
+from subst_env.solvers.solution import stored_array
 
 LEVEL, REORDER_POINT, CAP = range(3)
+_NO_CAP = 1e300
+"""Stands for infinity in a file."""
 
 
 @dataclass(eq=False, repr=False)
-class OrderRule(Policy):
+class OrderRule(StoredPolicy):
     """A rule with its numbers."""
 
     problem: Problem
@@ -35,6 +39,8 @@ class OrderRule(Policy):
     """Each product's level, reorder point and cap (3, J)."""
     shares: Floats
     """(T, J): constant, unless the price bounds move."""
+
+    kind = "rule"
 
     @property
     def level(self) -> Floats:
@@ -56,6 +62,18 @@ class OrderRule(Policy):
         order = orders(problem, period, problem.state.position(inventory), self.numbers, shares)
         level = problem.state.stock(inventory) + order
         return Decision.of(problem, period, inventory, level, np.tile(shares, (len(level), 1)))
+
+    def state(self) -> dict[str, Any]:
+        numbers = self.numbers.clip(max=_NO_CAP)
+        return {"rule": self.name, "rule_numbers": numbers, "shares": self.shares}
+
+    @classmethod
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        numbers = stored_array(state, "rule_numbers", 3, problem.n_products)
+        shares = stored_array(state, "shares", *problem.purchase.shape)
+        return cls(
+            problem, str(state["rule"]), np.where(numbers < _NO_CAP, numbers, np.inf), shares
+        )
 
     def __repr__(self) -> str:
         shown = {"level": self.level, "prices": prices_of(self.problem, 0, self.shares[0])}

@@ -35,11 +35,12 @@ def sampled_verdict(played: Sample, solution: Solution, seed: int) -> Evaluation
     if played.beaten_by:
         notices.append(beaten_text(played.beaten_by, solution.error))
     if np.isinf(best):
+        own = getattr(solution, "policy", solution).name
         method, best = "reference", solution.expected_value
         regrets, regret = np.full(episodes, np.nan), Estimate(np.nan, np.nan, np.nan)
         notices.append(
-            f"No gap is proven, so the policy is compared with the solver's ({solution.name}) on "
-            "the same episodes."
+            f"No gap is proven, so the policy is compared with the solver's ({own}) on the same "
+            "episodes."
         )
     elif played.losses is None:
         method = "monte-carlo" if solution.exact else method

@@ -13,7 +13,7 @@ from subst_env.model.economics import order_costs
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.lattice.grid.axis import Axis
-from subst_env.solvers.reference import StoredPolicy
+from subst_env.solvers.policies.policy import StoredPolicy
 from subst_env.solvers.shop.coupling import offer_of
 from subst_env.solvers.shop.kernels.pricing import Shelf, best_prices
 from subst_env.solvers.shop.programme import Outlook

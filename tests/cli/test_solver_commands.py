@@ -72,3 +72,17 @@ def test_bad_input_gets_one_message(run, arguments, message):
     assert status == 2
     assert text.startswith("Error:")
     assert message in text
+
+
+def test_a_suite_is_solved_beside_its_published_costs(run):
+    status, text = run("solve", "zheng-federgruen")
+    rows = [line.split() for line in text.splitlines() if line.startswith("zheng")]
+    assert (status, len(rows)) == (0, 6)
+    assert all(abs(float(ours) - float(theirs)) < 6e-4 for _, ours, _, theirs in rows)
+    assert "take one problem" in run("solve", "zipkin", "--plot")[1]
+
+
+def test_solve_shows_the_tuned_rules_where_there_are_frictions(run):
+    status, text = run("solve", "zipkin-poisson-p4-l2")
+    assert status == 0
+    assert "capped base stock" in text

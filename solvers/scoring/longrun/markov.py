@@ -51,7 +51,7 @@ def _stationary(moves: sparse.csr_array) -> Floats:
         return found
     for _ in range(2):  # the second time from the commonest state, which keeps the digits
         home = np.arange(len(weight)) == abs(weight).argmax()
-        weight = _solved(moves * ~home, home * 1.0)
+        weight = _solved(sparse.csr_array(moves * ~home), home * 1.0)
     return weight / weight.sum()
 
 

@@ -10,7 +10,16 @@ from scipy import stats
 
 from subst_env import Decision, InputError, load_problem
 from subst_env.families.suites import published
-from subst_env.solvers import Policy, RecordRegret, base_stock, compare, evaluate, solve
+from subst_env.solvers import (
+    Policy,
+    RecordRegret,
+    base_stock,
+    capped_base_stock,
+    compare,
+    evaluate,
+    load_solution,
+    solve,
+)
 from subst_env.solvers.scoring.longrun import chain, markov
 from tests.problems import friction_problem
 
@@ -208,3 +217,18 @@ def test_recorded_gaps_average_to_the_long_run_one():
         seen, _, _, _, infos = env.step(policy.predict(seen)[0])
     gaps = infos["gap"]
     assert abs(gaps.mean() - evaluate(policy, solution, 4).gap.mean) <= 4 * gaps.std() / 500**0.5
+
+
+def test_beyond_the_lattice_policies_are_compared_with_capped_base_stock(tmp_path):
+    name = "zipkin-poisson-p4-l10"
+    with pytest.raises(InputError, match="would fit"):
+        solve(name, "lattice")
+    solve(name).save(tmp_path / "reference.npz")
+    solution = load_solution(tmp_path / "reference.npz")
+    result, own = (evaluate(rule(name), solution, 200) for rule in (base_stock, capped_base_stock))
+    assert (result.method, result.gap_text()) == ("reference", "no gap is proven")
+    assert result.to_dict()["gap"] is None
+    assert result.versus_solver.high < 0 == own.versus_solver.mean
+    assert compare(result, own, solution).mean == pytest.approx(result.versus_solver.mean)
+    with pytest.raises(InputError, match="Use evaluate"):
+        RecordRegret(gym.make("SubstEnv-v0", problem=name), solution)
