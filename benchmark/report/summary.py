@@ -54,6 +54,8 @@ class Row:
     """Whether the agent's settings were chosen on this problem."""
     group: str = ""
     """The suite or the kind of scenario that the problem belongs to."""
+    settled: bool = True
+    """False if the episodes of some seed were no guide to its long run."""
 
 
 @dataclass(frozen=True)
@@ -246,6 +248,7 @@ def _row(runs: list[Run], base_stock: list[Run] | None) -> Row:
         track=_track(first),
         tuned=_is_tuned(first),
         group=_group(first),
+        settled=all(run.get("settled", True) for run in runs),
     )
 
 

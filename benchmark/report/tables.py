@@ -197,7 +197,7 @@ def _column_order(row: Row | Overall) -> tuple[Any, ...]:
 
 
 def _gap(row: Row) -> str:
-    return percent(row.median_gap) + TUNED * row.tuned
+    return percent(row.median_gap) + TUNED * row.tuned + " (not settled)" * (not row.settled)
 
 
 def _note(rows: Sequence[Row] | Sequence[Overall]) -> str:

@@ -151,4 +151,5 @@ def _ending(entry: Entry) -> str:
         effort = f" after {steps}{run['seconds']:.0f} s of training ({run['track'] or NO_TRACK})"
     if run["method"] == "reference":
         return f"{run['versus_solver']['mean']:+z.4g} against the reference policy{effort}"
-    return f"gap {limit}{run['gap']['mean']:z.4%}{effort}"
+    doubt = "" if run["settled"] else ", not settled,"
+    return f"gap {limit}{run['gap']['mean']:z.4%}{doubt}{effort}"
