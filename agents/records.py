@@ -14,6 +14,7 @@ from subst_env.io.files import PathLike, write_text
 from subst_env.model.problem import Problem
 
 RESULTS_FORMAT = 1
+MODEL_FREE, MODEL_BASED = TRACKS = "model-free", "model-based"
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 _BY_EPISODE = ("episode_regrets", "episode_returns")
 _TRAINING_FACTS = ("seed", "steps", "seconds", "settings", "curve")

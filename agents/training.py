@@ -184,7 +184,8 @@ class _Run:
         self.plan, self.solution = plan, solution
         self.round_steps = plan.settings.round_steps(plan.problem)
         rounds = plan.steps // self.round_steps
-        self.marks = set(np.ceil(rounds * np.linspace(0, 1, CURVE_POINTS + 1) ** 2).astype(int))
+        points = CURVE_POINTS // (3 if plan.problem.infinite else 1)  # a long run is dear to score
+        self.marks = set(np.ceil(rounds * np.linspace(0, 1, points + 1) ** 2).astype(int))
         self.log_every = max(1, rounds // 200)
         self.steps, self.seconds, self.gap_text = 0, 0.0, ""
         self.curve: list[dict[str, float]] = []

@@ -1,25 +1,19 @@
 """Which features each solver and baseline handles. docs/solver.md shows the same table."""
 
-from subst_env.model.features import PAPER, check_features
+from subst_env.model.features import PAPER, SIMULATED, check_features
 from subst_env.model.problem import Problem
 
 _PAPER = frozenset(PAPER)
-_SIMULATED = _PAPER | {
-    *("lost sales", "switching", "lead times", "capacity", "order costs", "joint order cost"),
-    *("whole units", "price ladder", "fixed choice", "infinite horizon"),
-}
 SOLVERS: dict[str, frozenset[str]] = {
     "dp": _PAPER | {"fixed choice"},
-    "lattice": _PAPER
-    | {"lost sales", "switching", "lead times", "capacity", "order costs", "joint order cost"}
-    | {"whole units", "price ladder", "fixed choice", "infinite horizon"},
-    "decomposition": _SIMULATED - {"infinite horizon"},
+    "lattice": SIMULATED,
+    "decomposition": SIMULATED - {"infinite horizon"},
 }
 BASELINES: dict[str, frozenset[str]] = {
     "myopic": _PAPER | {"fixed choice"},
-    "base stock": _SIMULATED,
-    "capped base stock": _SIMULATED,
-    "(s, S)": _SIMULATED,
+    "base stock": SIMULATED,
+    "capped base stock": SIMULATED,
+    "(s, S)": SIMULATED,
 }
 STUDIES: dict[str, frozenset[str]] = {"the paper's analysis": _PAPER}
 """Pooling, branching and the structural checks."""

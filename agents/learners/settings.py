@@ -7,14 +7,14 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from subst_env.agents.learners.networks import ACTIVATIONS
+from subst_env.agents.records import MODEL_BASED, MODEL_FREE
 from subst_env.envs.encoding import Encoding, encoding_of
 from subst_env.envs.encoding.choosing import BOXES
 from subst_env.errors import InputError, one_of, whole_number
 from subst_env.io.loading import ProblemLike, load_problem
-from subst_env.model.features import PAPER, check_features
+from subst_env.model.features import SIMULATED, check_features
 from subst_env.model.problem import Problem
 
-MODEL_FREE, MODEL_BASED = TRACKS = "model-free", "model-based"
 MANY_PRODUCTS = 5
 """From this many products on, networks share their weights across them."""
 MAX_NUMBERS = 500_000_000
@@ -180,11 +180,7 @@ _KINDS: dict[str, type[Settings]] = {
 }
 AGENTS = tuple(_KINDS)
 
-_SIMULATED = frozenset(PAPER) | {
-    *("lost sales", "switching", "lead times", "capacity", "order costs", "joint order cost"),
-    *("whole units", "price ladder", "fixed choice", "infinite horizon"),
-}
-HANDLES = dict.fromkeys(AGENTS, _SIMULATED)
+HANDLES = dict.fromkeys(AGENTS, SIMULATED)
 """The features that each agent handles."""
 
 _STEPS_A_ROUND = {"ppo": 2048, "ppo-model-free": 2048, "fvi": 1024}

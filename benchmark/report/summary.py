@@ -7,9 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from subst_env.agents.records import TRACKS
 from subst_env.arrays import Floats
 from subst_env.benchmark.running.jobs import BASELINES, agent_of
-from subst_env.benchmark.running.plan import TRACKS, group_of, is_tuned_on
+from subst_env.benchmark.running.plan import group_of, is_tuned_on
 from subst_env.solvers.policies.tuning import BASE_STOCK
 from subst_env.solvers.scoring.estimate import Estimate
 
@@ -119,7 +120,8 @@ def unproven(runs: Iterable[Run]) -> list[Unproven]:
         Unproven(
             *key,
             None if cell[0]["seed"] is None else len(cell),
-            *(over_seeds([run[name] for run in cell]) for name in ("value", "versus_solver")),
+            over_seeds([run["value"] for run in cell]),
+            over_seeds([run["versus_solver"] for run in cell]),
             cell[0]["value"]["mean"] - cell[0]["versus_solver"]["mean"],
             *effort(cell),
             _track(cell[0]),

@@ -11,7 +11,6 @@ PAPER_SCENARIOS, FRICTION_SCENARIOS, CATEGORIES = (
     "friction scenarios",
     "categories",
 )
-TRACKS = "model-free", "model-based"
 NO_TRACK = "track not stated"
 _MOST_EXACT = 3
 

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from subst_env import agents, solvers
+from subst_env.agents.records import TRACKS
 from subst_env.agents.sources import blamed_on
 from subst_env.benchmark.report.policy_map import policy_map
 from subst_env.benchmark.running.custom import Trainer
 from subst_env.benchmark.running.jobs import OPTIMAL, Job, Scoring, Training, agent_of
-from subst_env.benchmark.running.plan import TRACKS, is_tuned_on
+from subst_env.benchmark.running.plan import is_tuned_on
 from subst_env.errors import one_of
 from subst_env.solvers.policies.baselines import MAKERS
 

@@ -80,7 +80,7 @@ def _print_suite(
     """Print each problem as it is solved, beside what the literature reports."""
     from subst_env import solvers
 
-    problems, sources = load_suite(suite), {}
+    problems, sources = load_suite(suite), dict[str, None]()
     is_cost = all(problem.infinite and not problem.market.high.any() for problem in problems)
     width = max(len(problem.name) for problem in problems)
     what = "optimal cost" if is_cost else "optimal value"

@@ -20,7 +20,7 @@ from subst_env.model.shocks import Episodes, demand_of, draw_episodes
 from subst_env.solvers.policies.rules import CAP, LEVEL, REORDER_POINT, OrderRule, orders
 
 BASE_STOCK, CAPPED, S_S = RULES = ("base stock", "capped base stock", "(s, S)")
-_DIRECTIONS = {
+_DIRECTIONS: dict[str, list[tuple[float, float, float]]] = {
     BASE_STOCK: [(1, 1, 0)],
     CAPPED: [(1, 1, 0), (0, 0, 0.5), (1, 1, -0.25)],
     S_S: [(1, 0, 0), (0, 1, 0), (1, 1, 0)],

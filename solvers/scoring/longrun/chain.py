@@ -56,7 +56,7 @@ def long_run(problem: Problem, probe: Probe) -> LongRun:
     """Return the exact value of a policy without memory, or raise `NoExactValueError`."""
     if math.prod(problem.start_range.tolist()) > MOST_STATES:
         raise NoExactValueError("there are too many starting states")
-    stocks = np.indices(problem.start_range.astype(int)).reshape(problem.n_products, -1).T
+    stocks = np.indices(problem.start_range.astype(int).tolist()).reshape(problem.n_products, -1).T
     waiting = np.tile(problem.start_pipeline, (len(stocks), 1))
     chain = _Chain(problem, probe, np.hstack([stocks + problem.start_low, waiting]))
     flow = np.full(len(stocks), 1 / len(stocks))
@@ -105,7 +105,7 @@ class _Chain:
                 break
             counts, targets, chances = self._ask(rows)
             passed = np.bincount(targets, chances * np.repeat(flow[rows], counts), len(self.states))
-            flow = passed + np.pad(flow, (0, len(passed) - len(flow)))
+            flow = np.pad(flow, (0, len(passed) - len(flow))) + passed
 
     def matrices(self) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
         """Return the chain of the states asked about, its moves to other states, and its start."""

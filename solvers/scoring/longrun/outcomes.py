@@ -59,8 +59,8 @@ def outcomes_of(demand: Demand, state: Floats, decision: Decision) -> Outcomes:
         int(_NUMBERS // max(each, len(demand.weights) * (each ** (1 - 1 / size) + most))), 1
     )
     parts = [
-        _ends(demand, *np.hsplit(kinds[first : first + count], 2), depths)
-        for first in range(0, len(kinds), count)
+        _ends(demand, some[:, :size], some[:, size:], depths)
+        for some in np.split(kinds, range(count, len(kinds), count))
     ]
     counts, change, chance, turned_away = map(np.concatenate, zip(*parts, strict=True))
     starts, kind = np.append(0, counts.cumsum()), kind.ravel()
