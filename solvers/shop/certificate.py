@@ -26,10 +26,12 @@ from subst_env.solvers.solution import Solution
 MAX_PRODUCT_PERIODS = 15_000
 MAX_LEAD_TIME = 8
 _TOLERANCE = 2e-3
-_MOST_WORK = 4e8
+_MOST_WORK = 2e8
 """The most pairs of a state and an order, over all products and periods."""
 _MOST_PAIRS = 6e5
 _TUNING_SHARES = 24
+_SPACING = 0.0125
+"""Of the grid of shares. Near the usual share, neighbours are then 3.5% apart."""
 
 
 def solve_shop(
@@ -63,17 +65,19 @@ def _tuned(
     problem: Problem, spans: list[Range], bar: ProgressBar
 ) -> tuple[list[Range], Multipliers]:
     """Find the ranges and the multipliers on coarse lattices."""
-    multipliers, programmes = Multipliers.first(problem), []
+    multipliers = Multipliers.first(problem)
     bar.start("Tightening the bound", MAX_STEPS)
-    for j, span in enumerate(spans):
-        spans[j], programme, solved = settled(span, _coarse, multipliers)
-        if problem.lead_time[j] > 1:  # spare room is costly then
-            spans[j] = spans[j].trimmed(solved)
-            programme = _coarse(spans[j])
-        programmes.append(programme)
+    spans = [_snug(span, multipliers) for span in spans]
     if any(offer_of(problem, t).prices is None for t in range(problem.horizon)):
-        multipliers = tune(programmes, multipliers, bar.advance)
+        multipliers = tune([_coarse(span) for span in spans], multipliers, bar.advance)
+        spans = [_snug(span, multipliers) for span in spans]
     return spans, multipliers
+
+
+def _snug(span: Range, multipliers: Multipliers) -> Range:
+    """Return a range that holds the best orders. Past a lead time of 1, spare room is costly."""
+    span, _, solved = settled(span, _coarse, multipliers)
+    return span.trimmed(solved) if span.problem.lead_time[span.product] > 1 else span
 
 
 def _coarse(span: Range) -> Programme:
@@ -88,7 +92,8 @@ def _fine(span: Range, tolerance: float) -> Programme:
     problem, j, effort = span.problem, span.product, _TOLERANCE / tolerance
     pairs = min(_MOST_WORK / problem.purchase.size, _MOST_PAIRS) * np.clip(effort, 0.02, 4)
     axis = span.finest(span.spread / max(12 * np.sqrt(effort), 2), pairs)
-    return Programme(problem, j, axis, partial(whole_grid, problem, product=j))
+    spacing = _SPACING * (1 + (problem.lead_time[j] > 1)) / np.clip(np.sqrt(effort), 0.5, 8)
+    return Programme(problem, j, axis, partial(whole_grid, problem, product=j, spacing=spacing))
 
 
 def _error(span: Range, programme: Programme, solved: Solved, multipliers: Multipliers) -> float:

@@ -10,7 +10,6 @@ from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_spread
 from subst_env.solvers.shop.coupling import offer_of
 
-_FINE = 0.0125
 _DENSE_TO = 1.45
 """The x of four times the usual share, above which the spacing grows."""
 _SMOOTH, _KINKED = 1.5, 4.0
@@ -51,14 +50,14 @@ def even_grid(problem: Problem, period: int, product: int, top: float, count: in
     return ShareGrid(scale * np.sinh(places) ** 2, places, 1.0)
 
 
-def whole_grid(problem: Problem, period: int, product: int) -> ShareGrid:
+def whole_grid(problem: Problem, period: int, product: int, spacing: float) -> ShareGrid:
     """Return a grid over every feasible share, with an allowance for those between its points."""
     offer, scale = offer_of(problem, period), scales_of(problem).share[product]
     if offer.prices is not None:
         return even_grid(problem, period, product, 0.0, 1)
     ends = np.array([offer.least[product], offer.most[product]])
     low, high = np.arcsinh(np.sqrt(ends / scale))
-    places, width = [low], min(_FINE, max(high - low, 1e-6) / 24)
+    places, width = [low], min(spacing, max(high - low, 1e-6) / 24)
     while places[-1] < max(high, low + 1e-6):
         width = min(width * (1.1 if places[-1] > max(_DENSE_TO, low + 0.5) else 1), 0.1)
         places.append(places[-1] + width)
@@ -66,6 +65,6 @@ def whole_grid(problem: Problem, period: int, product: int) -> ShareGrid:
     # Demand whose spread covers two intervals rounds off every kink, except a ladder's.
     mean, (by_share, flat) = problem.market_size[period] * scale, demand_spread(problem)
     variance = (by_share[period, product] * scale) ** 2 + flat[period, product] ** 2
-    smooth = variance + mean * problem.whole_units >= (6 * _FINE * mean) ** 2
+    smooth = variance + mean * problem.whole_units >= (6 * spacing * mean) ** 2
     safety = _SMOOTH if smooth and problem.ladder is None else _KINKED
     return ShareGrid(scale * np.sinh(fitted) ** 2, fitted, safety)

@@ -14,7 +14,9 @@ import numpy as np
 from subst_env.arrays import Floats, Ints
 from subst_env.compiling import compiled
 
-_ROUNDS = 40
+_ROUNDS = 80
+_PATIENCE = 10
+"""The most rounds without a gain, while l or the charge still moves."""
 _MOST_POLISHED = 30
 """Up to this many products, moves of one rung are then tried exactly."""
 _inlined = partial(compiled, cache=False, inline="always")
@@ -78,9 +80,11 @@ def _search(
             best, found[:] = value, prices
         move = pull / (1 + total) - charge
         pace = pace / 2 if move * before < 0 else min(1.3 * pace, 1.0)
-        outside += pace * (-math.log1p(total) - outside)
+        shift = -math.log1p(total) - outside
+        is_settled = abs(shift) < 1e-3 and abs(move) < 1e-2 * abs(charge)
+        outside += pace * shift
         charge, before = charge + pace * move, move
-        if stale == 3:
+        if stale >= (1 if is_settled else _PATIENCE):
             break
     return best
 
