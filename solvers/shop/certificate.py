@@ -13,7 +13,9 @@ from subst_env.solvers.accuracy import allowed_error, warn_if_missed
 from subst_env.solvers.lattice.grid.menu import has_one_price
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.reference import ReferenceSolution
+from subst_env.solvers.scoring.rollout import episode_batches, play
 from subst_env.solvers.shop.coupling import Multipliers, offer_of
+from subst_env.solvers.shop.joint import divided, on_calendar
 from subst_env.solvers.shop.policy import ShopPolicy, without_switching
 from subst_env.solvers.shop.programme import Programme, Solved
 from subst_env.solvers.shop.ranges import Range, ranges_of, settled
@@ -28,8 +30,9 @@ MAX_LEAD_TIME = 8
 _TOLERANCE = 2e-3
 _MOST_WORK = 2e8
 """The most pairs of a state and an order, over all products and periods."""
-_MOST_PAIRS = 6e5
+_MOST_PAIRS = 3e5
 _TUNING_SHARES = 24
+_TRIAL_STREAM = 2
 _SPACING = 0.0125
 """Of the grid of shares. Near the usual share, neighbours are then 3.5% apart."""
 
@@ -48,14 +51,18 @@ def solve_shop(
         value += solved.value
         error += _error(span, programme, solved, multipliers)
         tables.append(solved.table)
-        still = np.cumsum(problem.capacity[::-1, span.product])[::-1]
-        limits.append(solved.table.axis.stocks[-1] - np.where(span.is_pressed(solved), still, 0))
+        limits.append(span.limits(solved))
         bar.advance()
     policy = ShopPolicy(problem, tables, np.column_stack([multipliers.outside, multipliers.charge]))
-    if reason := _unproven(policy):
+    reason = _unproven(policy)
+    if problem.joint_order_cost.any() and problem.n_products > 1:
+        policy = max(policy, _calendar_policy(policy, spans, multipliers, bar), key=_trial_value)
+    if reason:
         return ReferenceSolution.simulated(policy, reason, bar)
     converged = error <= allowed_error(problem, value, tolerance)
-    solution = ShopSolution(problem, policy, np.column_stack(limits), value, error, converged)
+    solution = ShopSolution(
+        problem, policy, tables, np.column_stack(limits), value, error, converged
+    )
     warn_if_missed(solution, tolerance)
     solution.simulate(bar)
     return solution
@@ -68,10 +75,33 @@ def _tuned(
     multipliers = Multipliers.first(problem)
     bar.start("Tightening the bound", MAX_STEPS)
     spans = [_snug(span, multipliers) for span in spans]
+    programmes = [_coarse(span) for span in spans]
+    if problem.joint_order_cost.any():
+        multipliers = divided(programmes, multipliers)
     if any(offer_of(problem, t).prices is None for t in range(problem.horizon)):
-        multipliers = tune([_coarse(span) for span in spans], multipliers, bar.advance)
-        spans = [_snug(span, multipliers) for span in spans]
-    return spans, multipliers
+        multipliers = tune(programmes, multipliers, bar.advance)
+    return [_snug(span, multipliers) for span in spans], multipliers
+
+
+def _calendar_policy(
+    policy: ShopPolicy, spans: list[Range], multipliers: Multipliers, bar: ProgressBar
+) -> ShopPolicy:
+    """Return the policy that plans to pay a joint order cost on certain days."""
+    bar.start("Choosing the days to order on", len(spans))
+    multipliers, tables = on_calendar([_coarse(span) for span in spans], multipliers), []
+    for span in spans:
+        build = partial(_fine, tolerance=4 * _TOLERANCE)
+        tables.append(settled(_snug(span, multipliers), build, multipliers)[2].table)
+        bar.advance()
+    return replace(policy, tables=tables)
+
+
+def _trial_value(policy: ShopPolicy) -> float:
+    """Return the mean profit on a few episodes, which are not those that certify the policy."""
+    problem = policy.problem
+    batch = next(episode_batches(problem, max(2000 // problem.n_products, 20), 0, _TRIAL_STREAM))
+    turns = play(policy, problem, batch)
+    return sum(problem.discount**turn.period * float(turn.reward.mean()) for turn in turns)
 
 
 def _snug(span: Range, multipliers: Multipliers) -> Range:
@@ -91,7 +121,7 @@ def _fine(span: Range, tolerance: float) -> Programme:
     """Return the finest programme that a tolerance calls for and the limits on work allow."""
     problem, j, effort = span.problem, span.product, _TOLERANCE / tolerance
     pairs = min(_MOST_WORK / problem.purchase.size, _MOST_PAIRS) * np.clip(effort, 0.02, 4)
-    axis = span.finest(span.spread / max(12 * np.sqrt(effort), 2), pairs)
+    axis = span.finest(span.spread / max(8 * np.sqrt(effort), 2), pairs)
     spacing = _SPACING * (1 + (problem.lead_time[j] > 1)) / np.clip(np.sqrt(effort), 0.5, 8)
     return Programme(problem, j, axis, partial(whole_grid, problem, product=j, spacing=spacing))
 

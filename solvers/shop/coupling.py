@@ -9,8 +9,6 @@ product's revenue a customer
 The tilts sum to 0 and the weights to 1, so these terms sum to zero at any real decision. Then let
 each product choose an l of its own, with its price within its bounds or on its ladder. That only
 adds choices, so the sum of the one-product optima is an upper bound, whatever the multipliers.
-
-A joint order cost is divided among the products, and each pays its part only when it orders.
 """
 
 from dataclasses import dataclass
@@ -36,11 +34,13 @@ class Multipliers:
     stiffness: Floats
     weight: Floats
     tilt: Floats
+    joint: Floats
+    """What a product pays of the joint order cost when it orders."""
 
     @cached_property
     def knee(self) -> Floats:
-        """The l below which shares are not charged."""
-        return self.outside - self.charge / self.stiffness
+        """The l below which shares are not charged. Far above 0, e^l would drown the profit."""
+        return np.minimum(self.outside - self.charge / self.stiffness, 3.0)
 
     @classmethod
     def first(cls, problem: Problem) -> "Multipliers":
@@ -53,7 +53,8 @@ class Multipliers:
         outside, stiffness = np.maximum(1 - shares.sum(1), 1e-9), (weight * unit).sum(1)
         own = (unit - stiffness[:, None]) * shares
         tilt = weight * own.sum(1, keepdims=True) - own
-        return cls(np.log(outside), (shares * unit).sum(1) / outside, stiffness, weight, tilt)
+        charge = (shares * unit).sum(1) / outside
+        return cls(np.log(outside), charge, stiffness, weight, tilt, _joint_parts(problem))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ def offer_of(problem: Problem, period: int) -> Offer:
     return Offer(rungs, first, last, shares, shares, prices_of(problem, period, shares))
 
 
-def joint_parts(problem: Problem) -> Floats:
+def _joint_parts(problem: Problem) -> Floats:
     """Divide the joint order cost (T, J), so that all products would order about equally often."""
     holding = (problem.holding + (1 - problem.discount) * problem.purchase).mean(0)
     weight = np.maximum(holding * scales_of(problem).stock, 1e-300)

@@ -18,7 +18,7 @@ from subst_env.solvers.shop.coupling import offer_of
 from subst_env.solvers.shop.kernels.pricing import Shelf, best_prices
 from subst_env.solvers.shop.programme import Outlook
 from subst_env.solvers.shop.shares import ShareGrid, even_grid
-from subst_env.solvers.shop.tables import Table
+from subst_env.solvers.shop.tables import Table, packed, unpacked
 from subst_env.solvers.solution import stored_array
 
 _SHARES = 40
@@ -167,32 +167,12 @@ class ShopPolicy(StoredPolicy):
         return ladder.shares(ladder.nearest_offered(index, t)), worth
 
     def state(self) -> dict[str, Any]:
-        axes = [table.axis for table in self.tables]
-        return {
-            "axes": np.array([[axis.step, axis.floor, axis.size, axis.most] for axis in axes]),
-            "values": np.hstack([table.values for table in self.tables]),
-            "orders": np.hstack([table.orders for table in self.tables]),
-            "guesses": self.guesses,
-        }
+        return packed(self.tables) | {"guesses": self.guesses}
 
     @classmethod
     def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
-        rows, axes = stored_array(state, "axes", problem.n_products, 4), []
-        for (step, floor, size, most), lead in zip(rows, problem.lead_time.tolist(), strict=True):
-            whole = step % 1 == 0 or not problem.whole_units
-            if not (step > 0 and whole and 1 <= most < size and -size < floor <= 0):
-                raise ValueError("an axis is out of range")
-            axes.append(Axis(float(step), int(floor), int(size), lead, int(most)))
-        ends = np.cumsum([axis.state_count for axis in axes])
-        values, orders = (
-            np.split(stored_array(state, key, problem.horizon, ends[-1]), ends[:-1], 1)
-            for key in ("values", "orders")
-        )
-        tables = [
-            Table(axis, own.copy(), cells.astype(np.float32), not problem.lost_sales)
-            for axis, own, cells in zip(axes, values, orders, strict=True)
-        ]
-        return cls(problem, tables, stored_array(state, "guesses", problem.horizon, 2))
+        guesses = stored_array(state, "guesses", problem.horizon, 2)
+        return cls(problem, unpacked(problem, state), guesses)
 
 
 def _between(table: Floats, cells: Floats) -> Floats:

@@ -16,7 +16,7 @@ from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_at
 from subst_env.solvers.lattice.grid.axis import Axis
 from subst_env.solvers.lattice.period.stage import own_reward
-from subst_env.solvers.shop.coupling import Multipliers, joint_parts, offer_of
+from subst_env.solvers.shop.coupling import Multipliers, offer_of
 from subst_env.solvers.shop.demand import marginals
 from subst_env.solvers.shop.kernels.induction import Links, best_orders, best_shares, follow
 from subst_env.solvers.shop.kernels.revenue import own_revenue
@@ -71,8 +71,10 @@ class Solved:
     """The mean over the start, with the worth of the starting stock."""
     slopes: Floats
     """The value's derivatives in each period's tilt, knee and stiffness (3, T)."""
-    highest: float
-    """The highest position that any state orders up to."""
+    ordering: Floats
+    """The chance of an order in each period."""
+    peaks: Floats
+    """The highest position (T, size) that is ordered up to, from each position or a lower one."""
     sunk: float
     """The mean units by which demand goes below the floor in an episode."""
 
@@ -114,7 +116,6 @@ class Programme:
         values, (orders, placed) = np.zeros((periods + 1, links.first[-1])), [[], []]
         carry = (beta * problem.next_purchase[:, j] - problem.purchase[:, j]) * axis.step
         costs, tie = problem.order_cost[:, j], 1e-11 * scales_of(problem).money
-        joint = joint_parts(problem)[:, j] if problem.joint_order_cost.any() else 0 * costs
         smooth, chosen = axis.step > 1 or not problem.whole_units, []
         for t in reversed(range(periods)):
             outlook = self._outlooks[t]
@@ -128,7 +129,7 @@ class Programme:
                 outlook.bends,
             )
             limit = round(min(problem.capacity[t, j] / axis.step, axis.most + 0.0), 9)
-            fixed = np.array([costs[t] + joint[t], tie])
+            fixed = np.array([costs[t] + multipliers.joint[t, j], tie])
             values[t], cells, gains = best_orders(links, table, limit, fixed, carry[t], smooth)
             # Once the joint cost is paid, any order that covers its own cost is worth placing.
             orders.insert(0, cells * (gains > costs[t]))
@@ -136,16 +137,20 @@ class Programme:
             chosen.insert(0, (picks, outside))
         mass, position = start_mass(problem, j, axis)
         value = float(mass @ values[0] + position * problem.purchase[0, j])
-        slopes, sunk = np.zeros((3, periods)), 0.0
+        slopes, ordering, sunk = np.zeros((3, periods)), np.zeros(periods), 0.0
         for t, (outlook, (picks, outside)) in enumerate(zip(self._outlooks, chosen, strict=True)):
+            ordering[t] = mass @ (placed[t] > 0)
             mass, visits = follow(links, mass, placed[t], picks, outlook.passing)
             sunk += 0.0 if problem.lost_sales else axis.step * np.vdot(visits, outlook.excess)
             if outside is not None:
                 slopes[:, t] = beta ** (t + 1) * self._slopes(t, multipliers, outside, visits)
         cells = np.array(orders)
-        highest = axis.floor + ((axis.positions + cells) * (cells > 0)).max()
+        peaks = np.zeros((periods, axis.size))
+        for row, own in zip(peaks, cells, strict=True):
+            np.maximum.at(row, axis.positions, (axis.positions + own) * (own > 0))
+        peaks = (axis.floor + np.maximum.accumulate(peaks, 1)) * axis.step
         table = Table(axis, values[:-1], cells.astype(np.float32), not problem.lost_sales)
-        return Solved(table, value, slopes, float(highest * axis.step), float(sunk))
+        return Solved(table, value, slopes, ordering, peaks, float(sunk))
 
     def _customers(self, t: int) -> float:
         return max(self.problem.market_size[t], 1e-6 * self.problem.market_size.max(), 1e-12)

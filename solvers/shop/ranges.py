@@ -57,22 +57,36 @@ class Range:
             axis = self.axis(float(math.ceil(1.05 * axis.step)) if whole else 1.05 * axis.step)
         return axis
 
-    def is_pressed(self, solved: Solved) -> bool:
-        """Tell whether some state orders up to near the top."""
-        return solved.highest > _FULL * self.top
+    def highest(self, solved: Solved) -> float:
+        """Return the highest position that the best decisions order up to, from a wanted one."""
+        stocks, highest, held = solved.table.axis.stocks, 0.0, self.wanted
+        for peaks in solved.peaks:
+            highest = max(highest, float(peaks[min(np.searchsorted(stocks, held), len(peaks) - 1)]))
+            held = max(held, highest + self.spread)  # a slightly larger order is valued fairly too
+        return highest
+
+    def limits(self, solved: Solved) -> Floats:
+        """Return the highest position (T,) from which the top cuts off no order worth placing."""
+        stocks, capacity = solved.table.axis.stocks, self.problem.capacity[::-1, self.product]
+        clear, limits = stocks[-1], []
+        for peaks, still in zip(solved.peaks[::-1], capacity.cumsum(), strict=True):
+            is_clear = peaks <= min(clear, _FULL * self.top)
+            clear = min(clear, stocks[is_clear].max(initial=-np.inf))
+            limits.append(max(clear, stocks[-1] - still, self.wanted))
+        return np.array(limits[::-1])
 
     def trimmed(self, solved: Solved) -> "Range":
         """Return the range without room that the best decisions leave unused."""
-        used = max(self.wanted, 1.05 * solved.highest / _FULL) + self.spread
+        used = max(self.wanted, 1.05 * self.highest(solved) / _FULL) + self.spread
         return replace(self, top=min(self.top, used))
 
     def widened(self, solved: Solved) -> "Range":
         """Return a wider range if the best decisions come near an end of this one."""
         problem, j, floor, top = self.problem, self.product, self.floor, self.top
         stock = scales_of(problem).stock[j]
-        if self.is_pressed(solved):
+        if (highest := self.highest(solved)) > _FULL * top:
             reachable = self.wanted + problem.capacity[:, j].sum() + 4 * self.spread
-            top = max(top, min(1.1 * solved.highest / _FULL + self.spread, reachable))
+            top = max(top, min(1.1 * highest / _FULL + self.spread, reachable))
         if solved.sunk > 1e-5 * stock:
             floor = 1.4 * floor - stock
         return replace(self, floor=floor, top=top)

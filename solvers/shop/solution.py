@@ -17,6 +17,7 @@ from subst_env.solvers.lattice.period.stage import own_reward
 from subst_env.solvers.scoring.estimate import Estimate
 from subst_env.solvers.shop.demand import marginals
 from subst_env.solvers.shop.policy import Placed, ShopPolicy
+from subst_env.solvers.shop.tables import Table, packed, unpacked
 from subst_env.solvers.solution import stored_array
 
 _PLAIN = ("expected_value", "error", "converged")
@@ -28,6 +29,8 @@ class ShopSolution(BoundedSolution):
 
     problem: Problem
     policy: ShopPolicy
+    tables: list[Table]
+    """The bound's tables. They are the policy's too, unless it follows a calendar."""
     limits: Floats
     """The highest position (T, J) from which the lattice holds every order worth placing."""
     expected_value: float
@@ -41,7 +44,7 @@ class ShopSolution(BoundedSolution):
     )
 
     def __post_init__(self) -> None:
-        self.top = self.policy.top
+        self.top = np.array([table.axis.stocks[-1] for table in self.tables])
 
     def decide(self, inventory: ArrayLike, period: int = 0, pipeline: Any = None) -> Decision:
         self.check_range(np.atleast_2d(checked_state(self.problem, inventory, pipeline)))
@@ -54,7 +57,7 @@ class ShopSolution(BoundedSolution):
         return np.ones(len(state), bool)
 
     def relative_value(self, inventory: Floats, period: int) -> Floats:
-        for j, table in enumerate(self.policy.tables):
+        for j, table in enumerate(self.tables):
             amounts, name = self.policy.amounts(inventory, j), self.problem.products[j]
             if (highest := amounts.sum(1).max(initial=0)) > self.limits[period, j]:
                 raise InputError(
@@ -80,7 +83,7 @@ class ShopSolution(BoundedSolution):
             chosen = decision.order_up_to, decision.shares
             played = transition(problem, period, inventory, *chosen, *shocks)
             lost -= problem.discount * self._values(played.state, period + 1)
-        for j, table in enumerate(policy.tables):
+        for j, table in enumerate(self.tables):
             amounts, order = policy.amounts(inventory, j), decision.order[:, j]
             placed = Placed.of(problem, period, j, table.axis, amounts, order)
             came = None if played is None else played.demand[:, j]
@@ -89,7 +92,7 @@ class ShopSolution(BoundedSolution):
         return lost[None]
 
     def _values(self, state: Floats, period: int) -> Floats:
-        tables = enumerate(self.policy.tables)
+        tables = enumerate(self.tables)
         return np.sum([own.value(period, self.policy.amounts(state, j)) for j, own in tables], 0)
 
     def _mean_reward(self, t: int, j: int, placed: Placed, decision: Decision) -> Floats:
@@ -104,7 +107,7 @@ class ShopSolution(BoundedSolution):
 
         The value is taken as linear between the cells of what is left.
         """
-        table, exposed = self.policy.tables[j], placed.exposed[:, None]
+        table, exposed = self.tables[j], placed.exposed[:, None]
         step, count, demand = table.axis.step, table.axis.size - 1, marginals(self.problem, t)
         if self.problem.whole_units:  # only negative demand leaves more than there was
             count = int(np.clip(np.ceil(exposed.max()), 1, count))
@@ -121,14 +124,21 @@ class ShopSolution(BoundedSolution):
         return mean if came is None else mean - along((came[:, None] - levels).clip(min=0))
 
     def state(self) -> dict[str, Any]:
-        own = {"limits": self.limits, "policy_value": list(vars(self.policy_value).values())}
+        own: dict[str, Any] = {
+            "limits": self.limits,
+            "policy_value": list(vars(self.policy_value).values()),
+        }
+        if self.tables is not self.policy.tables:
+            own |= packed(self.tables, "bound_")
         return self.policy.state() | {key: getattr(self, key) for key in _PLAIN} | own
 
     @classmethod
     def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        policy = ShopPolicy.from_state(problem, state)
         solution = cls(
             problem,
-            ShopPolicy.from_state(problem, state),
+            policy,
+            unpacked(problem, state, "bound_") if "bound_axes" in state else policy.tables,
             stored_array(state, "limits", *problem.purchase.shape),
             *(state[key] for key in _PLAIN),
         )

@@ -1,12 +1,14 @@
 """One product's values and orders on its axis, read at any state."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from subst_env.arrays import Floats, Ints
 from subst_env.model.problem import Problem
 from subst_env.solvers.lattice.grid.axis import Axis
+from subst_env.solvers.solution import stored_array
 
 _STARTS = 2048
 
@@ -80,3 +82,32 @@ def start_mass(problem: Problem, product: int, axis: Axis) -> tuple[Floats, floa
     states, _, weights = corners(axis, amounts)
     mass = np.bincount(states.ravel(), weights.ravel(), axis.first[-1]) / len(amounts)
     return mass, float(amounts.sum(1).mean())
+
+
+def packed(tables: list[Table], prefix: str = "") -> dict[str, Floats]:
+    """Return every product's table as arrays for a file."""
+    axes = [table.axis for table in tables]
+    return {
+        f"{prefix}axes": np.array([[axis.step, axis.floor, axis.size, axis.most] for axis in axes]),
+        f"{prefix}values": np.hstack([table.values for table in tables]),
+        f"{prefix}orders": np.hstack([table.orders for table in tables]),
+    }
+
+
+def unpacked(problem: Problem, state: dict[str, Any], prefix: str = "") -> list[Table]:
+    """Rebuild the tables, or raise `ValueError`."""
+    rows, axes = stored_array(state, f"{prefix}axes", problem.n_products, 4), []
+    for (step, floor, size, most), lead in zip(rows, problem.lead_time.tolist(), strict=True):
+        whole = step % 1 == 0 or not problem.whole_units
+        if not (step > 0 and whole and 1 <= most < size and -size < floor <= 0):
+            raise ValueError("an axis is out of range")
+        axes.append(Axis(float(step), int(floor), int(size), lead, int(most)))
+    ends = np.cumsum([axis.state_count for axis in axes])
+    values, orders = (
+        np.split(stored_array(state, prefix + key, problem.horizon, ends[-1]), ends[:-1], 1)
+        for key in ("values", "orders")
+    )
+    return [
+        Table(axis, own.copy(), cells.astype(np.float32), not problem.lost_sales)
+        for axis, own, cells in zip(axes, values, orders, strict=True)
+    ]

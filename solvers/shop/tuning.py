@@ -19,6 +19,9 @@ from subst_env.solvers.shop.programme import Programme
 MAX_STEPS = 60
 _ENOUGH = 1e-5
 """The search stops when four steps together gain less than this fraction of the margin."""
+_NEAR = 1.0
+"""Unless one of the last two overshot by more than this many thousandths of it."""
+_REACH = 3.0
 _STIFFNESS_BEND = 0.01
 _MOST_STIFFENING = 4.0
 
@@ -62,7 +65,8 @@ def tune(
             found[0] = given
         bounds.append(bound)
         gained = min(bounds[:-4], default=np.inf) - min(bounds)
-        if len(bounds) == MAX_STEPS or gained < _ENOUGH * 1e3 * money:
+        is_near = max(bounds[-2:]) - min(bounds) < _NEAR * money
+        if len(bounds) == MAX_STEPS or (gained < _ENOUGH * 1e3 * money and is_near):
             raise _Done
         by_tilt, by_knee = slopes[0], slopes[1].sum(1) / given.stiffness
         by_stiffness = given.stiffness * slopes[2].sum(1) + by_knee * given.charge
@@ -70,8 +74,10 @@ def tune(
         gradient = np.column_stack([-by_knee, by_stiffness, by_tilt]) * units
         return (bound - bounds[0]) / money, gradient.ravel() / money
 
-    limits = np.full(units.shape, np.inf)
-    limits[:, 1] = _MOST_STIFFENING / units[:, 1]
+    # Where a product sells nothing the bound is straight, and an unlimited step would be vast.
+    reach = _REACH * (first.charge + stiffness)
+    limits = np.column_stack([reach, 0 * reach + _MOST_STIFFENING, first.weight * reach[:, None]])
+    limits /= units
     with contextlib.suppress(_Done):
         optimize.minimize(
             objective,

@@ -19,6 +19,8 @@ _PATIENCE = 10
 """The most rounds without a gain, while l or the charge still moves."""
 _MOST_POLISHED = 30
 """Up to this many products, moves of one rung are then tried exactly."""
+_MOST_PROBED = 8
+"""Up to this many, free prices that did not settle are moved in ever smaller steps."""
 _inlined = partial(compiled, cache=False, inline="always")
 
 
@@ -50,9 +52,11 @@ def best_prices(
     odds = np.log(np.maximum(shares, 1e-30))
     for row in range(len(sales)):
         own = sales[row], rest[row]
-        worth[row] = _search(shelf, shares, odds, *own, outside, charge, prices[row])
+        worth[row], is_settled = _search(shelf, shares, odds, *own, outside, charge, prices[row])
         if shelf.is_ladder and len(shares) <= _MOST_POLISHED:
             worth[row] = _polish(shelf, *own, prices[row], worth[row])
+        elif not (is_settled or shelf.is_ladder) and len(shares) <= _MOST_PROBED:
+            worth[row] = _probe(shelf, *own, prices[row], worth[row])
     return prices, worth
 
 
@@ -66,7 +70,7 @@ def _search(
     outside: float,
     charge: float,
     found: Floats,
-) -> float:
+) -> tuple[float, bool]:
     prices, best, pace, before, stale = np.empty(len(found)), -np.inf, 1.0, 0.0, 0
     for _ in range(_ROUNDS):
         total, pull = 0.0, 0.0
@@ -86,7 +90,7 @@ def _search(
         charge, before = charge + pace * move, move
         if stale >= (1 if is_settled else _PATIENCE):
             break
-    return best
+    return best, is_settled
 
 
 @_inlined
@@ -176,4 +180,23 @@ def _polish(shelf: Shelf, sales: Floats, rest: Floats, prices: Floats, best: flo
                     if value > best:
                         best, kept = value, prices[j]
             prices[j] = kept
+    return best
+
+
+@compiled
+def _probe(shelf: Shelf, sales: Floats, rest: Floats, prices: Floats, best: float) -> float:
+    """Move each price, and then all, by a step of utility that halves when nothing gains."""
+    step, size, trial = 1.0, len(prices), prices.copy()
+    for _ in range(_ROUNDS):
+        before = best
+        for move in range(2 * size + 2):
+            for j in range(size):
+                change = (move // 2 in (j, size)) * (-1) ** move * step / shelf.sensitivity[j]
+                trial[j] = min(max(prices[j] + change, shelf.rungs[j, 0]), shelf.rungs[j, 1])
+            value = _worth(shelf, sales, rest, trial)
+            if value > best + 1e-9 * abs(best):
+                best, prices[:] = value, trial
+        step /= 1 + (best == before)
+        if step < 0.01:
+            break
     return best

@@ -18,6 +18,11 @@ def small_shop(seed, whole_units):
     if seed % 5 == 4:
         choice, prices = {"model": "fixed", "shares": [0.4] * size, "prices": 8}, {}
     problem = mixture(seed, whole_units, size, choice=choice, prices=prices)
+    if not whole_units:  # the exact lattice is slow past these lead times
+        supply, start = problem.to_dict().get("supply", {}), problem.to_dict()["start"]
+        start.pop("pipeline", None)
+        supply["lead_time"] = np.minimum(problem.lead_time, 3 - size).tolist()
+        problem = problem.replace(supply=supply, start=start)
     if problem.lost_sales:
         return problem.replace(shortage={"rule": "lost"})
     return problem if problem.has_frictions else problem.replace(supply={"lead_time": 1})
