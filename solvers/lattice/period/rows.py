@@ -13,6 +13,7 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.model.economics import prices_of
 from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.period.curvature import bends, spread_weight
 from subst_env.solvers.lattice.period.expectation import BATCH, extended, switches
 from subst_env.solvers.lattice.period.stage import along, leftover_worth, own_reward
 from subst_env.solvers.lattice.period.waiting import Waiting
@@ -42,6 +43,7 @@ class _Rows:
         self.lattice, self.period, self.demand = lattice, period, lattice.demand(period)
         self.later = problem.discount * following
         self.slopes = lattice.floor_slopes(self.later)
+        self.bent = bends(lattice, period, self.later)
         far = [axis.size * (6 if switches(problem) else 1) for axis in lattice.axes]
         self.extents = [self.demand.extent(j, shares[:, j], n)[:2] for j, n in enumerate(far)]
         products = () if problem.lost_sales else range(len(far))
@@ -52,7 +54,7 @@ class _Rows:
         prices, count = prices_of(problem, t, shares), len(shares)
         carry = problem.discount * problem.next_purchase[t] - problem.purchase[t]
         reward, table = np.zeros(count), np.zeros((count, *[1] * size))
-        chances, corners, depths = [], [], []
+        chances, corners, depths, nearest, misses = [], [], [], [], []
         for j, axis in enumerate(self.lattice.axes):
             shelf, column, (returns, reach) = placed[j][:, :1], placed[j][:, 1:], self.extents[j]
             high, width = np.ceil(shelf) + returns, returns + reach + 2
@@ -85,12 +87,20 @@ class _Rows:
                     extra = problem.discount * waiting.worth(sums)
                     reward += weight * (own * (extra - self.slopes[j] * waiting.sunk(sums))).sum(1)
             corners.append(options)
+            if self.bent:
+                node = nodes[np.arange(count), weights.argmax(1), None, 1:]
+                nearest.append(along(axis.following(node, left) * stride, j, size))
+                across = column.cumsum(1) % 1
+                between = (across * (1 - across)).sum(1, keepdims=True) / 2 / max(axis.lead, 1)
+                misses.append(along(spread_weight(self.lattice, left) + between, j, size))
         for corner in product(*corners):
             indices, weights = zip(*corner, strict=True)
             part = self.later.take(reduce(np.add, indices))
             if any(len(own) > 1 for own in corners):
                 part *= math.prod(weights).reshape(-1, *[1] * size)
             table = np.add(part, table, out=part)
+        for j, bend in self.bent.items():
+            table -= misses[j] * bend.take(reduce(np.add, nearest))
         if switches(problem):
             table = extended(problem, table[..., None], shares, self.lattice.steps, depths)
         table = np.ascontiguousarray(chances[0]) @ table.reshape(count, chances[0].shape[2], -1)

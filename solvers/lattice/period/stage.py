@@ -21,6 +21,7 @@ from subst_env.model.scales import scales_of
 from subst_env.solvers.lattice.grid.axis import Block, Layout
 from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.grid.menu import Menu
+from subst_env.solvers.lattice.period.curvature import bends, spread_weight
 from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator, switches
 from subst_env.solvers.lattice.period.waiting import Waiting
 
@@ -114,13 +115,14 @@ class Stage:
         slopes, tail = self.lattice.floor_slopes(later), np.zeros(1)
         if slopes.any():
             tail = sum(slope * self.kernel.beyond(j) for j, slope in enumerate(slopes))
+        bent = bends(self.lattice, self.period, later)
         tie = tie_of(problem, later) if len(self.menu.shares) > 1 else 0.0
         for blocks in product(*[layout.blocks for layout in self.layouts]):
             mean = self._operator(tuple(block.room for block in blocks))
             shelves = [slice(block.low, block.low + block.room) for block in blocks]
             reward = self._reward[(slice(None), None, *shelves)] - tail.reshape(-1, 1, *[1] * size)
             for parts in _parts(blocks, reward.size):
-                worth = mean(self._gathered(later, slopes, blocks, parts))
+                worth = mean(self._gathered(later, bent, slopes, blocks, parts))
                 worth += reward
                 self._store(worth.reshape(len(worth), -1), blocks, parts, tie, values, shares)
         return values, shares
@@ -132,7 +134,7 @@ class Stage:
         return mean
 
     def _gathered(
-        self, later: Floats, slopes: Floats, blocks: Sequence[Block], parts: Sequence[slice]
+        self, later: Floats, bent: dict[int, Floats], slopes: Floats, blocks: Sequence[Block], parts: Sequence[slice]
     ) -> Floats:
         """Return beta V_{t+1} as a table over what is left (K or 1, z_1, ..., z_J, B)."""
         size, index, extras = len(blocks), np.zeros((), np.int64), []
@@ -145,6 +147,9 @@ class Stage:
                 worth, sunk = self._waits[block]
                 extras.append((worth[:, part] - slopes[j] * sunk[:, part]).reshape(shape))
         table = later.take(index)
+        for j, bend in bent.items():
+            weight = spread_weight(self.lattice, blocks[j].left)
+            table -= weight.reshape(-1, *[1] * (2 * size - 1 - j)) * bend.take(index)
         for extra in extras:
             table += extra
         table = table.reshape(1, *index.shape[:size], -1)
