@@ -37,6 +37,8 @@ class Ranges:
     """The largest order, where sales are lost and there is a lead time."""
     box: Floats
     """The ends (2, J) of the grid of free prices."""
+    ceiling: Floats
+    """The highest position to try ordering up to, where there is a lead time."""
 
     def roomier(self, problem: Problem, periods: float) -> "Ranges":
         """Return ranges that hold so many more periods of demand on every side."""
@@ -73,7 +75,7 @@ def first_ranges(problem: Problem, reach: Floats) -> Ranges:
     if not problem.lost_sales:
         depth = _quantile(mean, variance, 0 * lead + 1, 0 * service + 0.999)
         floor = np.minimum(problem.start_low, 0) - np.maximum(depth, scales.stock) - batch / 4
-    return Ranges(floor, top, most, first_box(problem))
+    return Ranges(floor, top, most, first_box(problem), np.full_like(top, np.inf))
 
 
 def _quantile(mean: Floats, variance: Floats, periods: np.ndarray, chance: Floats) -> Floats:
@@ -153,7 +155,9 @@ def lattice_of(problem: Problem, ranges: Ranges, level: int) -> Lattice:
             knee = size - 1
             if not has_one_price(problem):
                 knee = max(-floor - _cells(_returns(problem, j) * math.sqrt(lead - 1), step), 0)
-        axes.append(Axis(step, floor, size, lead, min(_cells(most, step), size - 1), knee))
+        ceiling = _cells(min(ranges.ceiling[j], size * step), step) - floor
+        spare = max(size - 1 - max(ceiling, knee + 1), 0) if lead and not ahead[:, j].any() else 0
+        axes.append(Axis(step, floor, size, lead, min(_cells(most, step), size - 1), knee, spare))
     return Lattice(problem, tuple(axes), level, ranges.box)
 
 

@@ -193,6 +193,10 @@ class _Search:
             cell = (self.ranges.box[1] - self.ranges.box[0]) / (tables.lattice.points - 1)
             box = np.array([used.min(0) - cell, used.max(0) + cell / 2]).clip(min=0)
             self.ranges = replace(self.ranges, box=box)
+        if not problem.whole_units:
+            self.ranges = replace(
+                self.ranges, ceiling=tables.highest() + 1.5 * tables.lattice.steps
+            )
         for level in range(1, _LEVELS):
             allowed = allowed_error(problem, measures[-1][0], self.tolerance)
             allowed = max(allowed - truncation - tables.error, allowed / 4)

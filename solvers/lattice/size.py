@@ -15,7 +15,8 @@ from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.lattice.grid.demand import deviation
 from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.period.expectation import DENSE_NUMBERS, is_dense, switches
+from subst_env.solvers.lattice.period.expectation import DENSE_NUMBERS, is_dense, is_separable
+from subst_env.solvers.lattice.period.switching import switches
 from subst_env.solvers.numerics.memory import memory_limit
 
 MOST_WORK = 600.0
@@ -55,6 +56,8 @@ def sweep_work(lattice: Lattice) -> float:
     tied = len(axes) > 1 and (problem.volume is not None or problem.correlation is not None)
     if is_dense(problem, shelves, pairs / rooms.prod(), int(prices)):
         each = 0.045 * (rooms if problem.lost_sales else inner).prod()
+    elif len(axes) > 1 and is_separable(problem) and pairs > shelves:
+        each = 0.1 * (rooms + depths * (0.5 * switches(problem) + (not problem.lost_sales))).sum()
     elif tied or (len(axes) == 1 and not axes[0].lead and shelves > 200):
         each = (22 + 14 * switches(problem)) * ((rooms + depths) / rooms).prod()
     else:
@@ -108,13 +111,14 @@ def refusal(lattice: Lattice, build: Callable[[Problem], Lattice], cause: str = 
         options.append("fewer products (three without lead times, or two with lead times of 2)")
     if price_count(lattice) > 50:
         options.append("a short prices.ladder")
+    options = options or ["a smaller max_inventory, or smaller amounts of stock"]
     states = math.prod(lattice.shape)
     return TooLargeError(
         f"{problem.name!r} is too large for the lattice{cause}. It needs {Decimal(states):.2g} "
         f"states a period, at {Decimal(price_count(lattice)):.3g} prices: about "
         f"{Decimal(memory(lattice)) / 10**9:.2g} GB and {work(lattice) / 60:.2g} minutes, where "
-        f"the limits are {memory_limit() / 1e9:.1f} GB and {MOST_WORK / 60:.0f} minutes. What would "
-        f"fit: {'; or '.join(options or ['a smaller max_inventory, or smaller amounts of stock'])}."
+        f"the limits are {memory_limit() / 1e9:.1f} GB and {MOST_WORK / 60:.0f} minutes. What "
+        f"would fit: {'; or '.join(options)}."
     )
 
 

@@ -184,8 +184,8 @@ class LatticeSolution(Solution):
         leads = np.minimum(problem.lead_time, np.inf if problem.infinite else problem.horizon)
         sound = all(
             0 < axis.step < np.inf
-            and 0 <= -axis.floor < axis.size > max(axis.most, axis.knee)
-            and min(axis.most, axis.knee) >= 0
+            and 0 <= -axis.floor < axis.size > max(axis.most, axis.knee + axis.spare)
+            and min(axis.most, axis.knee, axis.spare) >= 0
             for axis in axes
         )
         if (

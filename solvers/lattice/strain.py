@@ -40,10 +40,12 @@ class Strain:
         """Return ranges that are wider wherever the need is at least this."""
         growth = 1 + 0.6 / sum(axis.lead + 1 for axis in lattice.axes) ** 0.7
         most = np.where(self.most >= need, ranges.most * growth + lattice.steps, ranges.most)
-        top = np.where(self.top >= need, ranges.top * growth + lattice.steps, ranges.top)
+        higher, spare = self.top >= need, np.array([axis.spare > 0 for axis in lattice.axes])
+        top = np.where(higher & ~spare, ranges.top * growth + lattice.steps, ranges.top)
+        ceiling = np.where(higher, ranges.ceiling * growth + lattice.steps, ranges.ceiling)
         width = (ranges.box[1] - ranges.box[0]) + 1e-3 * ranges.box[1]
         box = ranges.box + np.outer([-0.3, 0.3], width) * (self.box >= need)
-        return replace(ranges, top=top, most=most, box=box.clip(min=0))
+        return replace(ranges, top=top, most=most, box=box.clip(min=0), ceiling=ceiling)
 
 
 def strain_of(
@@ -72,9 +74,10 @@ def strain_of(
         largest = largest * (axis.positions <= top)
         highest = (axis.positions + largest)[largest > 0].max(initial=-np.inf)
         capped = axis.most < min(capacity - 1e-9, axis.size - 1)
-        strain.top[j] = MUST * (highest > top - 0.75)
+        strain.top[j] = MUST * (highest > top - axis.spare - 0.75)
         strain.most[j] = MUST * (capped and largest.max() > axis.most - 0.75)
-        if not (fixed := problem.order_cost[period, j] + problem.joint_order_cost[period]):
+        fixed = problem.order_cost[period, j] + problem.joint_order_cost[period]
+        if not fixed or axis.spare:  # a coarser lattice has looked higher
             continue
         useful = _useful_stock(lattice, period, j)
         margin = (

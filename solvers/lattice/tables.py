@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from subst_env.arrays import Floats, Ints
 from subst_env.solvers.lattice.grid.lattice import Lattice
+from subst_env.solvers.lattice.period.curvature import bends
 from subst_env.solvers.lattice.period.orders import order_limits
 from subst_env.solvers.lattice.period.rows import row_values
 from subst_env.solvers.lattice.period.waiting import Waiting
@@ -207,6 +208,8 @@ class Tables:
         if (low == high).all():
             return cost + float(self.value(self.place(middle, 0), 0)[0])
         values, extra = self.values[0], float(self.place(middle, 0).late[0])
+        for j, bend in bends(lattice, 0, values).items():
+            values = values - bend / 12 * min((high[j] - low[j]) / lattice.steps[j], 1)
         for j, axis in enumerate(lattice.axes):
             count = int((high[j] - low[j]) / axis.step * 8) + 1
             stocks = low[j] + (np.arange(count) + 0.5) / count * (high[j] - low[j])
@@ -220,6 +223,15 @@ class Tables:
             if not problem.lost_sales:
                 extra += Waiting(lattice, 0, j).worth(place.cells[j].cumsum(1)).mean()
         return cost + extra + float(values)
+
+    def highest(self) -> Floats:
+        """Return the highest position (J,) that any state orders up to, and at least zero."""
+        found = []
+        for j, axis in enumerate(self.lattice.axes):
+            orders = np.moveaxis(self.orders[..., j], 1 + j, 0).reshape(axis.state_count, -1).max(1)
+            cells = (axis.positions + axis.floor + orders)[orders > 0]
+            found.append(cells.max(initial=0) * axis.step)
+        return np.array(found)
 
     def carried_to(self, other: Lattice) -> Floats:
         """Return about the values of the first period on another lattice of the same problem."""

@@ -9,7 +9,7 @@ known cost of the wait. So stock below the `knee` is listed only with nothing on
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,8 @@ class Axis:
     most: int
     """The largest order, in cells."""
     knee: int = 0
+    spare: int = 0
+    """How many of the highest positions are too high to try ordering up to."""
 
     @property
     def stocks(self) -> Floats:
@@ -48,6 +50,9 @@ class Axis:
     @property
     def pair_count(self) -> int:
         """The number of pairs of a shelf and a column, without listing them."""
+        if self.spare:
+            lower = replace(self, size=self.size - self.spare, spare=0)
+            return self.state_count + lower.pair_count - lower.state_count
         if self.lead == 0 or self.knee == 0:
             return self._count(self.lead) + self.knee
         whole, above = (
@@ -197,12 +202,15 @@ class Layout:
         owner = np.repeat(np.arange(len(chosen)), counts)
         stock = np.arange(counts.sum()) - (counts.cumsum() - counts)[owner]
         self.states = axis.first[chosen][owner] + stock
-        self.limit = np.minimum(counts[owner] - 1 - stock, axis.most)
-        columns, source = axis.pipelines, chosen
+        self.limit = np.clip(counts[owner] - axis.spare - 1 - stock, 0, axis.most)
+        columns, source, taken = axis.pipelines, chosen, np.zeros(1, np.int64)
         if axis.lead:
-            columns, source = axis.extended(axis.pipelines[chosen], counts)
+            columns, source = axis.extended(
+                axis.pipelines[chosen], (counts - axis.spare).clip(min=1)
+            )
+            taken = columns.sum(1) + axis.spare * (columns[:, -1] > 0)
         lows, width = axis.lowest[chosen][source], -(-axis.size // groups)
-        rooms = axis.size - lows - columns.sum(1) // width * width
+        rooms = axis.size - lows - taken // width * width
         kinds, starts = 2 * rooms + (lows > 0), np.empty(len(columns), np.int64)
         self.blocks: list[Block] = []
         self.size, self.column_count = 0, len(columns)

@@ -64,7 +64,7 @@ class Lattice:
     @property
     def points(self) -> int:
         """How many shares of each product a grid of free prices has."""
-        first = {1: 20, 2: 8 if self.problem.lead_time.any() else 14}.get(len(self.axes), 6)
+        first = {1: 20, 2: 12 if self.problem.lead_time.any() else 14}.get(len(self.axes), 6)
         return round(first * 1.3**self.level)
 
     @cached_property
@@ -91,7 +91,7 @@ class Lattice:
     def smooth(self) -> np.ndarray:
         """Where (T, J) demand is spread enough for the value to be a parabola across two cells."""
         spread = deviation(self.problem, scales_of(self.problem).usual_shares)
-        return (spread >= 0.5 * self.steps) | self.problem.whole_units
+        return (spread >= 0.35 * self.steps) | self.problem.whole_units
 
     def demand(self, period: int) -> Demand:
         """Return a period's demand."""

@@ -1,7 +1,7 @@
 """The mean of a table over one period's demand, for every shelf and every price of a menu.
 
-The table is a function of what is left. Under lost sales it is first extended to negative net
-stock z = y - d, which is where switching happens. Its mean is then a convolution, taken in the
+The table is a function of what is left. Under lost sales it is first extended below zero, as
+`switching.py` describes. Its mean is then a convolution, taken in the
 cheapest of three ways: a matrix product along each axis if products are independent, an FFT if they
 are not, and one matrix from shelves to leftovers if that can serve many columns.
 
@@ -9,7 +9,7 @@ Tables are (K or 1, z_1, ..., z_J, B), for K prices and B columns, and means are
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,13 @@ from scipy import fft
 from subst_env.arrays import Floats
 from subst_env.model.problem import Problem
 from subst_env.solvers.lattice.grid.demand import Demand
+from subst_env.solvers.lattice.period.switching import (
+    by_switchers,
+    extended,
+    switchers,
+    switches,
+    switching_rates,
+)
 
 Operator = Callable[[Floats], Floats]
 BATCH = 1 << 19
@@ -26,69 +33,17 @@ DENSE_NUMBERS = 40_000_000
 _LONGEST_MATRIX = 200
 
 
-def switches(problem: Problem) -> bool:
-    """Tell whether customers who are turned away ever ask for another product."""
-    return "switching" in problem.features
+def is_separable(problem: Problem) -> bool:
+    """Tell whether the mean can be taken product by product, from one table for all prices."""
+    common = problem.volume is not None or problem.correlation is not None
+    size = problem.n_products
+    return size == 1 or not (common or (switches(problem) and size > 2))
 
 
 def is_dense(problem: Problem, shelves: int, columns: float, prices: int) -> bool:
     """Tell whether a matrix from shelves to leftovers pays for itself."""
-    tied = switches(problem) or problem.volume is not None or problem.correlation is not None
     fits = prices * shelves**2 <= DENSE_NUMBERS
-    return tied and problem.n_products > 1 and fits and columns >= shelves
-
-
-def extended(
-    problem: Problem, table: Floats, shares: Floats, steps: Floats, depths: Sequence[int]
-) -> Floats:
-    """Extend a table `depths` cells below zero, where those turned away take what others have."""
-    size = len(depths)
-    if not problem.lost_sales:
-        return table
-    if not switches(problem):
-        return np.pad(table, [(0, 0), *[(depth, 0) for depth in depths], (0, 0)], "edge")
-    leaving = problem.substitution * (shares < 1) / np.maximum(1 - shares, 1e-30)
-    rates = (leaving[:, :, None] * shares[:, None]).reshape(-1, size, size, *[1] * (size + 1))
-    whole = np.empty((len(shares), *np.add(table.shape[1:-1], depths), table.shape[-1]))
-    part = [slice(None), *[slice(depth, None) for depth in depths]]
-    whole[tuple(part)] = table
-    for j, depth in enumerate(depths):
-        part[1 + j] = slice(None)
-        view = whole[tuple(part)]
-        zeros = {k: depths[k] * (k < j) for k in range(size) if k != j}
-        if problem.whole_units:
-            _one_at_a_time(view, j, depth, zeros, rates[:, j])
-        else:
-            _all_at_once(view, j, depth, zeros, rates[:, j], steps)
-    return whole
-
-
-def _one_at_a_time(view: Floats, j: int, depth: int, zeros: dict[int, int], rates: Floats) -> None:
-    """Fill axis j below zero: each further customer may take a unit of k, if any is left."""
-    before = (slice(None),) * (1 + j)
-    layer = view[(*before, slice(depth, depth + 1))].copy()
-    lower = {k: np.arange(view.shape[1 + k]) for k in zeros}
-    lower = {k: index - (index > zeros[k]) for k, index in lower.items()}
-    for z in reversed(range(depth)):
-        layer = layer + sum(rates[:, k] * (layer.take(lower[k], 1 + k) - layer) for k in zeros)
-        view[(*before, slice(z, z + 1))] = layer
-
-
-def _all_at_once(
-    view: Floats, j: int, depth: int, zeros: dict[int, int], rates: Floats, steps: Floats
-) -> None:
-    """Fill axis j below zero: a fixed fraction of the shortfall comes off each other product."""
-    before = (slice(None),) * (1 + j)
-    layers = view[(*before, slice(depth, depth + 1))]
-    short = np.arange(depth, 0, -1).reshape(-1, *[1] * (view.ndim - 2 - j)) * steps[j]
-    for k, zero in zeros.items():
-        index = np.arange(view.shape[1 + k]).reshape(-1, *[1] * (view.ndim - 2 - k))
-        left = np.maximum(index - rates[:, k] * short / steps[k], np.minimum(index, zero))
-        below = left.astype(np.int64)
-        rise = np.diff(layers, axis=1 + k, append=0.0)
-        layers = np.take_along_axis(layers, below, 1 + k)
-        layers += (left - below) * np.take_along_axis(rise, below, 1 + k)
-    view[(*before, slice(0, depth))] = layers
+    return not is_separable(problem) and fits and columns >= shelves
 
 
 class Kernel:
@@ -148,33 +103,85 @@ class Kernel:
 
         return mean
 
+    def by_shelf(self, table: Floats, rooms: Sequence[int]) -> Iterator[tuple[slice, Floats]]:
+        """Yield a separable mean (K, y_1, ..., y_J, B) for a few shelves y_1 at a time.
+
+        With many prices and columns, that much stays in the processor's cache. Each array is
+        overwritten by the next.
+        """
+        table, count, last = self._separable(table)[0], len(self.shares), len(rooms) - 1
+        flat, above = table.reshape(len(table), -1), len(table) - rooms[0] + 1
+        first, *others = (
+            m[:, :y, :z] for m, y, z in zip(self._matrices, rooms, table.shape, strict=False)
+        )
+        each = max(BATCH // 4 // (count * math.prod(rooms[1:]) * table.shape[-1]), 1)
+        means = np.empty((count, min(each, rooms[0]), *rooms[1:], table.shape[-1]))
+        for start in range(0, rooms[0], each):
+            shelves = slice(start, stop := min(start + each, rooms[0]))
+            low = above + start - self.marginals[0].shape[1]
+            reached = slice(low if low >= above - self.returns[0] else 0, above + stop - 1)
+            mean = first[:, shelves, reached].reshape(count * (stop - start), -1) @ flat[reached]
+            out = means[:, : stop - start]
+            for j, matrix in enumerate(others, 1):
+                mean = mean.reshape(count, stop - start, *rooms[1:j], table.shape[j], -1)
+                matrix = np.expand_dims(matrix, tuple(range(1, j + 1)))
+                mean = np.matmul(matrix, mean, out=out if j == last else None)
+            yield shelves, out
+
     def _by_axis(self, rooms: Sequence[int]) -> Callable[[Floats, slice], Floats]:
-        switching = switches(self.problem)
-        folded = self.problem.lost_sales and not switching
-
-        def matrix(j: int, rows: slice) -> Floats:
-            chances, returns, depth = self.marginals[j][rows], self.returns[j], self.depths[j]
-            shelf = np.arange(rooms[j]) + returns
-            index = shelf - np.arange(0 if folded else -depth, rooms[j] + returns)[:, None]
-            padded = np.column_stack([chances, np.zeros(len(chances))])
-            result = padded.take(index.clip(-1, chances.shape[1]), 1)
-            if folded:  # every shortfall leaves the same
-                passing = padded[:, ::-1].cumsum(1)[:, ::-1]
-                result[:, 0] = passing[:, shelf.clip(max=chances.shape[1])]
-            return result
-
+        tangled = switches(self.problem) and len(rooms) > 2
         small = len(self.shares) * max(rooms) ** 2 <= 4 * BATCH
-        kept = [matrix(j, slice(None)) for j in range(len(rooms))] if small else None
+        kept = [self._matrix(j, slice(None), n) for j, n in enumerate(rooms)] if small else None
 
         def mean(table: Floats, rows: slice) -> Floats:
-            if switching:
-                table = self._extended(table, rows)
+            table = self._extended(table, rows) if tangled else self._separable(table)
             for j in range(len(rooms)):
-                own = kept[j][rows] if kept else matrix(j, rows)
+                own = kept[j][rows] if kept else self._matrix(j, rows, rooms[j])
                 table = table.reshape(len(table), own.shape[1], -1).transpose(0, 2, 1) @ own
             return table.reshape(len(table), -1, *rooms)
 
         return mean
+
+    def _matrix(self, j: int, rows: slice, room: int) -> Floats:
+        """Return the chances (K, z, y) of each entry of a product's axis of an extended table."""
+        chances, returns, depth = self.marginals[j][rows], self.returns[j], self.depths[j]
+        folded = self.problem.lost_sales and not (switches(self.problem) and len(self.sizes) > 2)
+        shelf = np.arange(room) + returns
+        index = shelf - np.arange(0 if folded else -depth, room + returns)[:, None]
+        padded = np.column_stack([chances, np.zeros(len(chances))])
+        result = padded.take(index.clip(-1, chances.shape[1]), 1)
+        if folded and switches(self.problem):
+            switched = self._switchers[j][rows, shelf.clip(max=chances.shape[1]), ::-1]
+            return np.concatenate([switched.transpose(0, 2, 1), result[:, 1:]], 1)
+        if folded:  # every shortfall leaves the same
+            passing = padded[:, ::-1].cumsum(1)[:, ::-1]
+            result[:, 0] = passing[:, shelf.clip(max=chances.shape[1])]
+        return result
+
+    @cached_property
+    def _matrices(self) -> list[Floats]:
+        """Every product's `_matrix`, as (K, y, z)."""
+        whole = [self._matrix(j, slice(None), size) for j, size in enumerate(self.sizes)]
+        return [np.ascontiguousarray(own.transpose(0, 2, 1)) for own in whole]
+
+    @cached_property
+    def _switchers(self) -> list[Floats]:
+        rates, steps = switching_rates(self.problem, self.shares), self.demand.steps
+        return [
+            switchers(
+                self.marginals[j],
+                rates[:, j, k] * steps[j] / steps[k],
+                self.problem.whole_units,
+                self.sizes[j] + self.returns[j],
+                self.sizes[k] + self.returns[k],
+            )
+            for j, k in ((0, 1), (1, 0))
+        ]
+
+    def _separable(self, table: Floats) -> Floats:
+        if not switches(self.problem):
+            return table
+        return by_switchers(table, [own.shape[2] - 1 for own in self._switchers])
 
     def _by_fft(self, rooms: Sequence[int]) -> Callable[[Floats, slice], Floats]:
         skipped = np.add(self.returns, self.depths).tolist()

@@ -14,8 +14,9 @@ from subst_env.arrays import Floats
 from subst_env.model.economics import prices_of
 from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.period.curvature import bends, spread_weight
-from subst_env.solvers.lattice.period.expectation import BATCH, extended, switches
+from subst_env.solvers.lattice.period.expectation import BATCH
 from subst_env.solvers.lattice.period.stage import along, leftover_worth, own_reward
+from subst_env.solvers.lattice.period.switching import extended, switches
 from subst_env.solvers.lattice.period.waiting import Waiting
 
 

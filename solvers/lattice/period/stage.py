@@ -22,7 +22,8 @@ from subst_env.solvers.lattice.grid.axis import Block, Layout
 from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.grid.menu import Menu
 from subst_env.solvers.lattice.period.curvature import bends, spread_weight
-from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator, switches
+from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator, is_separable
+from subst_env.solvers.lattice.period.switching import switches
 from subst_env.solvers.lattice.period.waiting import Waiting
 
 _GROUPS = {1: 8, 2: 5}
@@ -81,6 +82,8 @@ class Stage:
         self.kernel, self.layouts = kernel, layouts
         problem, size = lattice.problem, len(layouts)
         self._columns = math.prod(layout.column_count for layout in layouts)
+        crowded = self._columns * len(menu.shares) > 200 and self._columns > 1
+        self._by_shelf = size > 1 and is_separable(problem) and crowded
         self._operators: dict[tuple[int, ...], Operator] = {}
         carry = problem.discount * problem.next_purchase[period] - problem.purchase[period]
         self._carry = carry * lattice.steps
@@ -118,14 +121,38 @@ class Stage:
         bent = bends(self.lattice, self.period, later)
         tie = tie_of(problem, later) if len(self.menu.shares) > 1 else 0.0
         for blocks in product(*[layout.blocks for layout in self.layouts]):
-            mean = self._operator(tuple(block.room for block in blocks))
+            rooms = tuple(block.room for block in blocks)
             shelves = [slice(block.low, block.low + block.room) for block in blocks]
-            reward = self._reward[(slice(None), None, *shelves)] - tail.reshape(-1, 1, *[1] * size)
-            for parts in _parts(blocks, reward.size):
-                worth = mean(self._gathered(later, bent, slopes, blocks, parts))
-                worth += reward
-                self._store(worth.reshape(len(worth), -1), blocks, parts, tie, values, shares)
+            reward = self._reward[(slice(None), *shelves)] - tail.reshape(-1, *[1] * size)
+            mean = None if self._by_shelf else self._operator(rooms)
+            for parts in _parts(blocks, reward.size // (1 if mean else rooms[0])):
+                table = self._gathered(later, bent, slopes, blocks, parts)
+                found = self._maxima(table, reward, mean, tie, shares is not None)
+                self._store(*found, blocks, parts, values, shares)
         return values, shares
+
+    def _maxima(
+        self, table: Floats, reward: Floats, mean: Operator | None, tie: float, priced: bool
+    ) -> tuple[Floats, Floats | None]:
+        """Return the best values (B, y_1, ...) over the prices, and their shares if `priced`."""
+        if mean:
+            worth = mean(table)
+            worth += reward[:, None]
+            return self._best(worth, tie, priced)
+        found = []
+        for shelves, worth in self.kernel.by_shelf(table, reward.shape[1:]):
+            worth += reward[:, shelves, ..., None]
+            found.append(self._best(worth, tie, priced))
+        best, chosen = zip(*found, strict=True)
+        shares = np.moveaxis(np.concatenate(chosen), -2, 0) if priced else None
+        return np.moveaxis(np.concatenate(best), -1, 0), shares
+
+    def _best(self, worth: Floats, tie: float, priced: bool) -> tuple[Floats, Floats | None]:
+        if not priced and self.menu.neighbours is None:
+            return worth.max(0) if len(worth) > 1 else worth[0], None
+        smooth, shape = bool(self.lattice.smooth[self.period].all()), worth.shape[1:]
+        best, chosen = self.menu.best(worth.reshape(len(worth), -1), tie, smooth)
+        return best.reshape(shape), chosen.reshape(*shape, -1)
 
     def _operator(self, rooms: tuple[int, ...]) -> Operator:
         mean = self._operators.get(rooms) or self.kernel.operator(rooms, self._columns)
@@ -134,7 +161,12 @@ class Stage:
         return mean
 
     def _gathered(
-        self, later: Floats, bent: dict[int, Floats], slopes: Floats, blocks: Sequence[Block], parts: Sequence[slice]
+        self,
+        later: Floats,
+        bent: dict[int, Floats],
+        slopes: Floats,
+        blocks: Sequence[Block],
+        parts: Sequence[slice],
     ) -> Floats:
         """Return beta V_{t+1} as a table over what is left (K or 1, z_1, ..., z_J, B)."""
         size, index, extras = len(blocks), np.zeros((), np.int64), []
@@ -157,14 +189,14 @@ class Stage:
 
     def _store(
         self,
-        worth: Floats,
+        best: Floats,
+        chosen: Floats | None,
         blocks: Sequence[Block],
         parts: Sequence[slice],
-        tie: float,
         values: Floats,
         shares: Floats | None,
     ) -> None:
-        """Maximise some columns' values (K, n) over the prices, and write them in their place."""
+        """Write some columns' values and shares in their place."""
         size, counts = len(blocks), [part.stop - part.start for part in parts]
         shape = *counts, *[block.room for block in blocks]
         order = [k for j in range(size) for k in (j, size + j)]
@@ -172,15 +204,9 @@ class Stage:
             slice(block.start + part.start * block.room, block.start + part.stop * block.room)
             for block, part in zip(blocks, parts, strict=True)
         )
-        if len(worth) == 1:
-            best = worth[0]
-        elif shares is None and self.menu.neighbours is None:
-            best = worth.max(0)
-        else:
-            best, chosen = self.menu.best(worth, tie, bool(self.lattice.smooth[self.period].all()))
-            if shares is not None:
-                chosen = chosen.reshape(*shape, size).transpose(*order, -1)
-                shares[place] = chosen.reshape(shares[place].shape)
+        if shares is not None and chosen is not None:
+            chosen = chosen.reshape(*shape, size).transpose(*order, -1)
+            shares[place] = chosen.reshape(shares[place].shape)
         best = best.reshape(shape)
         if self._carry.any():
             own = zip(self._carry, blocks, parts, strict=True)
