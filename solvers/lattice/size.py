@@ -14,8 +14,8 @@ from subst_env.errors import InputError
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.lattice.grid.demand import deviation
-from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.period.expectation import DENSE_NUMBERS, is_dense, is_separable
+from subst_env.solvers.lattice.grid.lattice import Lattice, is_separable
+from subst_env.solvers.lattice.period.expectation import DENSE_NUMBERS, is_dense
 from subst_env.solvers.lattice.period.switching import switches
 from subst_env.solvers.numerics.memory import memory_limit
 
@@ -33,7 +33,7 @@ def price_count(lattice: Lattice) -> int:
     problem = lattice.problem
     if (ladder := problem.ladder) is not None:
         return math.prod((ladder.last - ladder.first + 1).max(0).tolist())
-    return lattice.points ** len(lattice.axes) if lattice.free_prices else 1
+    return lattice.tried_points ** len(lattice.axes) if lattice.free_prices else 1
 
 
 def pair_count(lattice: Lattice) -> int:
@@ -66,7 +66,11 @@ def sweep_work(lattice: Lattice) -> float:
     ordering = 0 if problem.whole_units else 100 * len(axes) * math.prod(lattice.shape)
     if problem.infinite and problem.whole_units and not lattice.free_prices:
         choosing = 8
-    return 2e-4 + 1e-9 * (pairs * (prices * (each + 3) + choosing) + ordering)
+    preparing = 2e5
+    if lattice.polished:
+        choosing = 1200 + 8 * np.minimum(depths, rooms).prod()
+        preparing += lattice.points**2 * (200 * depths + 20 * switches(problem) * depths**2).sum()
+    return float(1e-9 * (preparing + pairs * (prices * (each + 3) + choosing) + ordering))
 
 
 def work(lattice: Lattice) -> float:
@@ -88,6 +92,11 @@ def memory(lattice: Lattice) -> int:
     )
     own += sum(8 * (axis.most + 1) * axis.state_count for axis in lattice.axes if axis.lead)
     dense = 8 * prices * shelves**2 if prices * shelves**2 <= DENSE_NUMBERS else 0
+    if lattice.polished:
+        depths = np.minimum(_depths(lattice), 1e9)
+        own += int(
+            lattice.points**2 * (50 * depths + 20 * switches(lattice.problem) * depths**2).sum()
+        )
     return (
         kept + own + dense + pairs * (20 + 6 * size * (prices > 1)) + (48 * prices + 200) * shelves
     )

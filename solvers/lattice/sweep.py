@@ -16,6 +16,7 @@ from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.grid.menu import menu_key
 from subst_env.solvers.lattice.period.expectation import Kernel
 from subst_env.solvers.lattice.period.orders import best_orders, best_values
+from subst_env.solvers.lattice.period.polish import Polisher
 from subst_env.solvers.lattice.period.stage import Stage, layouts_of
 from subst_env.solvers.lattice.ranges import Ranges
 from subst_env.solvers.lattice.size import sweep_work, work
@@ -57,11 +58,14 @@ def _stage(lattice: Lattice, period: int, other: Stage | None) -> Stage:
     if other and all(
         key(problem, period) == key(problem, other.period) for key in (demand_key, menu_key)
     ):
-        return Stage(lattice, period, menu, other.kernel, other.layouts)
+        return Stage(lattice, period, menu, other.kernel, other.layouts, other.polisher)
     kernel = Kernel(lattice.demand(period), menu.shares, [axis.size for axis in lattice.axes])
     same = other and other.kernel.margins == kernel.margins
     layouts = other.layouts if other and same else layouts_of(lattice, kernel)
-    return Stage(lattice, period, menu, kernel, layouts)
+    polisher = None
+    if lattice.polished and menu.neighbours is not None:
+        polisher = Polisher(menu, kernel, lattice.menu(period, fine=True))
+    return Stage(lattice, period, menu, kernel, layouts, polisher)
 
 
 def _decide(tables: Tables, stage: Stage, relief: Relief) -> tuple[Floats, Ranges | None]:

@@ -28,6 +28,13 @@ def speculation(problem: Problem) -> Floats:
     return np.where(pays & arrives, problem.capacity, 0.0)
 
 
+def is_separable(problem: Problem) -> bool:
+    """Tell whether the mean can be taken product by product, from one table for all prices."""
+    common = problem.volume is not None or problem.correlation is not None
+    size = problem.n_products
+    return size == 1 or not (common or ("switching" in problem.features and size > 2))
+
+
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """The axes of a problem's products, and how finely its prices and shocks are taken."""
@@ -39,7 +46,7 @@ class Lattice:
     box: Floats
     """Where free prices are searched: the ends (2, J) of their grid."""
     _demands: dict[bytes, Demand] = field(default_factory=dict, repr=False)
-    _menus: dict[bytes, Menu] = field(default_factory=dict, repr=False)
+    _menus: dict[tuple[bytes, int], Menu] = field(default_factory=dict, repr=False)
 
     @property
     def periods(self) -> int:
@@ -64,8 +71,21 @@ class Lattice:
     @property
     def points(self) -> int:
         """How many shares of each product a grid of free prices has."""
-        first = {1: 20, 2: 12 if self.problem.lead_time.any() else 14}.get(len(self.axes), 6)
+        if self.polished:
+            return round(40 * 1.25**self.level)
+        first = {1: 30, 2: 12 if self.problem.lead_time.any() else 16}.get(len(self.axes), 6)
         return round(first * 1.3**self.level)
+
+    @property
+    def tried_points(self) -> int:
+        """How many of those shares are tried in every state."""
+        first = 8 if self.problem.lead_time.any() else 14
+        return first + self.level if self.polished else self.points
+
+    @cached_property
+    def polished(self) -> bool:
+        """Whether the best of a coarse grid of prices is improved on a fine one."""
+        return self.free_prices and len(self.axes) == 2 and is_separable(self.problem)
 
     @cached_property
     def free_prices(self) -> bool:
@@ -102,11 +122,14 @@ class Lattice:
             self._demands[key] = Demand(self.problem, period, self.steps, self.level)
         return self._demands[key]
 
-    def menu(self, period: int) -> Menu:
-        """Return a period's prices."""
-        key = menu_key(self.problem, period)
+    def menu(self, period: int, fine: bool = False) -> Menu:
+        """Return the prices that a period tries, or the `fine` grid that they are polished on."""
+        points = self.points if fine else self.tried_points
+        key = menu_key(self.problem, period), points
         if key not in self._menus:
-            self._menus[key] = menu_of(self.problem, period, self.box, self.points)
+            if len(self._menus) >= 32:
+                self._menus.clear()
+            self._menus[key] = menu_of(self.problem, period, self.box, points)
         return self._menus[key]
 
     def too_late(self, period: int) -> np.ndarray:

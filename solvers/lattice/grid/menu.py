@@ -70,16 +70,28 @@ class Menu:
         entry = first_within(values, peak, tie)
         if self.neighbours is None or not smooth:
             return peak, self.shares[entry]
-        each, size = np.arange(len(peak)), self.shares.shape[1]
-        centre = values[entry, each]
+        each = np.arange(len(peak))
+        rises = values[self.neighbours[..., entry], each] - values[entry, each]
+        gain, shares = self.peak(entry, rises, tie)
+        return peak + gain, shares
+
+    def places(self, shares: Floats) -> Floats:
+        """Return where shares (n, J) are on the grid, in steps."""
+        return self.chart.of(shares) / np.where(self.spacing, self.spacing, 1)  # type: ignore[arg-type]
+
+    def peak(self, entry: Ints, above: Floats, tie: float) -> tuple[Floats, Floats]:
+        """Return the gain (n,) and the shares at the top of a quadratic around some entries.
+
+        `above` (2, J, J, n) is how far each of their `neighbours` is above them.
+        """
+        size, whole = self.shares.shape[1], (self.neighbours >= 0).all(0)  # type: ignore[operator]
 
         def rises(i: int, j: int) -> tuple[Floats, Floats, np.ndarray]:
-            down, up = self.neighbours[:, i, j][:, entry]  # type: ignore[index]
-            both = (down >= 0) & (up >= 0)
-            return (values[down, each] - centre) * both, (values[up, each] - centre) * both, both
+            both = whole[i, j][entry]
+            return above[0, i, j] * both, above[1, i, j] * both, both
 
-        slope, step = np.zeros((2, size, len(peak)))
-        bend = np.zeros((size, size, len(peak)))
+        slope, step = np.zeros((2, size, len(entry)))
+        bend = np.zeros((size, size, len(entry)))
         for j in range(size):
             down, up, _ = rises(j, j)
             slope[j], bend[j, j] = (up - down) / 2, -(up + down)
@@ -94,7 +106,7 @@ class Menu:
             step[j] = np.clip(step[j] + move, -1, 1)
         gain = (step * (slope - np.einsum("ijn,jn->in", bend, step) / 2)).sum(0)
         place = self.chart.of(self.shares)[entry] + step.T * self.spacing
-        return peak + gain, self.chart.shares(np.sinh(place) ** 2)
+        return gain, self.chart.shares(np.sinh(place) ** 2)
 
 
 def first_within(values: Floats, peak: Floats, tie: float) -> Ints:

@@ -18,6 +18,7 @@ from scipy import fft
 from subst_env.arrays import Floats
 from subst_env.model.problem import Problem
 from subst_env.solvers.lattice.grid.demand import Demand
+from subst_env.solvers.lattice.grid.lattice import is_separable
 from subst_env.solvers.lattice.period.switching import (
     by_switchers,
     extended,
@@ -33,13 +34,6 @@ DENSE_NUMBERS = 40_000_000
 _LONGEST_MATRIX = 200
 
 
-def is_separable(problem: Problem) -> bool:
-    """Tell whether the mean can be taken product by product, from one table for all prices."""
-    common = problem.volume is not None or problem.correlation is not None
-    size = problem.n_products
-    return size == 1 or not (common or (switches(problem) and size > 2))
-
-
 def is_dense(problem: Problem, shelves: int, columns: float, prices: int) -> bool:
     """Tell whether a matrix from shelves to leftovers pays for itself."""
     fits = prices * shelves**2 <= DENSE_NUMBERS
@@ -49,11 +43,19 @@ def is_dense(problem: Problem, shelves: int, columns: float, prices: int) -> boo
 class Kernel:
     """Demand at the shares (K, J) of a menu, on shelves of given sizes."""
 
-    def __init__(self, demand: Demand, shares: Floats, sizes: Sequence[int]) -> None:
+    def __init__(
+        self,
+        demand: Demand,
+        shares: Floats,
+        sizes: Sequence[int],
+        extents: Sequence[tuple[int, int, float]] = (),
+    ) -> None:
         self.problem, self.demand, self.shares, self.sizes = demand.problem, demand, shares, sizes
         # Demand beyond the shelf matters only for those who switch.
         far = [size * (6 if switches(self.problem) else 1) for size in sizes]
-        extents = [demand.extent(j, shares[:, j], most) for j, most in enumerate(far)]
+        self._extents = extents = extents or [
+            demand.extent(j, shares[:, j], most) for j, most in enumerate(far)
+        ]
         self.returns, self.depths, beyond = (list(own) for own in zip(*extents, strict=True))
         self.ignored = np.array(beyond) * switches(self.problem)
         """The units a period of each product's demand whose switching is not counted."""
@@ -65,6 +67,10 @@ class Kernel:
             for j in range(len(sizes))
         ]
 
+    def at(self, shares: Floats) -> "Kernel":
+        """Return the kernel of other shares in the same range, which takes the same tables."""
+        return Kernel(self.demand, shares, self.sizes, self._extents)
+
     def leftover(self, product: int, cells: np.ndarray) -> Floats:
         """Return E(y - d)^+ (K, n), for shelves y of so many cells above zero."""
         chances, size = self.marginals[product], self.sizes[product] + self.returns[product]
@@ -72,11 +78,14 @@ class Kernel:
         index = (cells + self.returns[product]).clip(min=0)
         return chances.cumsum(1).cumsum(1)[:, index] * self.demand.steps[product]
 
-    def beyond(self, product: int) -> Floats:
-        """Return the mean demand (K,) beyond the last cell of its distribution."""
-        chances, step = self.marginals[product], self.demand.steps[product]
-        counted = chances @ (np.arange(chances.shape[1]) - self.returns[product]) * step
-        return self.shares[:, product] * self.demand.mean - counted
+    def beyond(self, costs: Floats) -> Floats:
+        """Return the mean cost (K,) of demand beyond its last cell, at costs (J,) a unit."""
+        total = np.zeros(len(self.shares))
+        for j in np.flatnonzero(costs):
+            chances, step = self.marginals[j], self.demand.steps[j]
+            counted = chances @ (np.arange(chances.shape[1]) - self.returns[j]) * step
+            total += costs[j] * (self.shares[:, j] * self.demand.mean - counted)
+        return total
 
     def operator(self, rooms: Sequence[int], columns: int) -> Operator:
         """Return the mean over demand, for shelves below `rooms`. `columns` are all it will see."""
@@ -109,7 +118,7 @@ class Kernel:
         With many prices and columns, that much stays in the processor's cache. Each array is
         overwritten by the next.
         """
-        table, count, last = self._separable(table)[0], len(self.shares), len(rooms) - 1
+        table, count, last = self.separable(table)[0], len(self.shares), len(rooms) - 1
         flat, above = table.reshape(len(table), -1), len(table) - rooms[0] + 1
         first, *others = (
             m[:, :y, :z] for m, y, z in zip(self._matrices, rooms, table.shape, strict=False)
@@ -134,7 +143,7 @@ class Kernel:
         kept = [self._matrix(j, slice(None), n) for j, n in enumerate(rooms)] if small else None
 
         def mean(table: Floats, rows: slice) -> Floats:
-            table = self._extended(table, rows) if tangled else self._separable(table)
+            table = self._extended(table, rows) if tangled else self.separable(table)
             for j in range(len(rooms)):
                 own = kept[j][rows] if kept else self._matrix(j, rows, rooms[j])
                 table = table.reshape(len(table), own.shape[1], -1).transpose(0, 2, 1) @ own
@@ -151,7 +160,7 @@ class Kernel:
         padded = np.column_stack([chances, np.zeros(len(chances))])
         result = padded.take(index.clip(-1, chances.shape[1]), 1)
         if folded and switches(self.problem):
-            switched = self._switchers[j][rows, shelf.clip(max=chances.shape[1]), ::-1]
+            switched = self.sold_out[j][rows, shelf.clip(max=chances.shape[1]), ::-1]
             return np.concatenate([switched.transpose(0, 2, 1), result[:, 1:]], 1)
         if folded:  # every shortfall leaves the same
             passing = padded[:, ::-1].cumsum(1)[:, ::-1]
@@ -165,7 +174,10 @@ class Kernel:
         return [np.ascontiguousarray(own.transpose(0, 2, 1)) for own in whole]
 
     @cached_property
-    def _switchers(self) -> list[Floats]:
+    def sold_out(self) -> list[Floats]:
+        """For each of two products, the chances (K, y, s) of selling out with s cells switching."""
+        if not switches(self.problem):
+            return [own[:, ::-1].cumsum(1)[:, ::-1, None].copy() for own in self.marginals]
         rates, steps = switching_rates(self.problem, self.shares), self.demand.steps
         return [
             switchers(
@@ -178,10 +190,11 @@ class Kernel:
             for j, k in ((0, 1), (1, 0))
         ]
 
-    def _separable(self, table: Floats) -> Floats:
+    def separable(self, table: Floats) -> Floats:
+        """Return a table as products that are taken one by one need it."""
         if not switches(self.problem):
             return table
-        return by_switchers(table, [own.shape[2] - 1 for own in self._switchers])
+        return by_switchers(table, [own.shape[2] - 1 for own in self.sold_out])
 
     def _by_fft(self, rooms: Sequence[int]) -> Callable[[Floats, slice], Floats]:
         skipped = np.add(self.returns, self.depths).tolist()

@@ -19,10 +19,11 @@ from subst_env.arrays import Floats, Ints
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.lattice.grid.axis import Block, Layout
-from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.grid.menu import Menu
+from subst_env.solvers.lattice.grid.lattice import Lattice, is_separable
+from subst_env.solvers.lattice.grid.menu import Menu, first_within
 from subst_env.solvers.lattice.period.curvature import bends, spread_weight
-from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator, is_separable
+from subst_env.solvers.lattice.period.expectation import BATCH, Kernel, Operator
+from subst_env.solvers.lattice.period.polish import Polisher
 from subst_env.solvers.lattice.period.switching import switches
 from subst_env.solvers.lattice.period.waiting import Waiting
 
@@ -76,29 +77,33 @@ class Stage:
     """One period's G on the lattice, at the best price of a menu."""
 
     def __init__(
-        self, lattice: Lattice, period: int, menu: Menu, kernel: Kernel, layouts: list[Layout]
+        self,
+        lattice: Lattice,
+        period: int,
+        menu: Menu,
+        kernel: Kernel,
+        layouts: list[Layout],
+        polisher: Polisher | None = None,
     ) -> None:
         self.lattice, self.period, self.menu = lattice, period, menu
-        self.kernel, self.layouts = kernel, layouts
+        self.kernel, self.layouts, self.polisher = kernel, layouts, polisher
         problem, size = lattice.problem, len(layouts)
         self._columns = math.prod(layout.column_count for layout in layouts)
         crowded = self._columns * len(menu.shares) > 200 and self._columns > 1
         self._by_shelf = size > 1 and is_separable(problem) and crowded
+        self._smooth = bool(lattice.smooth[period].all())
         self._operators: dict[tuple[int, ...], Operator] = {}
         carry = problem.discount * problem.next_purchase[period] - problem.purchase[period]
         self._carry = carry * lattice.steps
-        rewards, worths = [], []
-        for j, axis in enumerate(lattice.axes):
-            price, mean = menu.prices[:, j, None], menu.shares[:, j, None] * kernel.demand.mean
-            over = kernel.leftover(j, np.arange(axis.size) + axis.floor)
-            reward = own_reward(problem, period, j, price, axis.stocks, mean, over)
-            rewards.append(along(reward, j, size))
-            left = np.arange(axis.size + kernel.returns[j]) * axis.step
-            worths.append(along(leftover_worth(problem, period, j, price) * left, j, size))
-        self._reward, self._worth = reduce(np.add, rewards), None
-        if switches(problem):
-            self._worth = reduce(np.add, worths)[..., None]
-            if self._columns > 1 or any(axis.lead for axis in lattice.axes):
+        rewards, worths = self._own(menu, kernel)
+        self._reward = reduce(np.add, [along(own, j, size) for j, own in enumerate(rewards)])
+        self._fine = self._own(polisher.menu, polisher.kernel) if polisher else None
+        self._worth = None
+        if worths is not None:
+            lefts = [np.arange(n) for n in np.add(kernel.sizes, kernel.returns)]
+            worth = [along(worths[:, [j]] * left, j, size) for j, left in enumerate(lefts)]
+            self._worth = reduce(np.add, worth)[..., None]
+            if any(axis.lead for axis in lattice.axes):
                 self._reward += kernel.operator(kernel.sizes, 1)(self._worth)[:, 0]
                 self._worth = None
         self._waits: dict[Block, tuple[Floats, Floats]] = {}
@@ -113,46 +118,65 @@ class Stage:
         problem, size = self.lattice.problem, len(self.layouts)
         later, shares = problem.discount * following, None
         values = np.empty([layout.size for layout in self.layouts])
-        if priced and len(self.menu.shares) > 1:
+        if priced and (len(self.menu.shares) > 1 or self.polisher):
             shares = np.empty((*values.shape, size), np.float32)
-        slopes, tail = self.lattice.floor_slopes(later), np.zeros(1)
-        if slopes.any():
-            tail = sum(slope * self.kernel.beyond(j) for j, slope in enumerate(slopes))
-        bent = bends(self.lattice, self.period, later)
+        slopes, bent = self.lattice.floor_slopes(later), bends(self.lattice, self.period, later)
         tie = tie_of(problem, later) if len(self.menu.shares) > 1 else 0.0
+        tail = self.kernel.beyond(slopes).reshape(-1, *[1] * size)
+        if self.polisher and self._fine:
+            (first, second), worths = self._fine
+            first = first - self.polisher.kernel.beyond(slopes)[:, None]
         for blocks in product(*[layout.blocks for layout in self.layouts]):
             rooms = tuple(block.room for block in blocks)
             shelves = [slice(block.low, block.low + block.room) for block in blocks]
-            reward = self._reward[(slice(None), *shelves)] - tail.reshape(-1, *[1] * size)
+            reward = self._reward[(slice(None), *shelves)] - tail
             mean = None if self._by_shelf else self._operator(rooms)
             for parts in _parts(blocks, reward.size // (1 if mean else rooms[0])):
                 table = self._gathered(later, bent, slopes, blocks, parts)
-                found = self._maxima(table, reward, mean, tie, shares is not None)
-                self._store(*found, blocks, parts, values, shares)
+                best, chosen = self._maxima(table, reward, mean, tie, shares is not None)
+                if self.polisher:
+                    rewards = first[:, shelves[0]], second[:, shelves[1]]
+                    best, chosen = self.polisher.best(
+                        table, best, rewards, worths, tie, self._smooth
+                    )
+                self._store(best, chosen, blocks, parts, values, shares)
         return values, shares
+
+    def _own(self, menu: Menu, kernel: Kernel) -> tuple[list[Floats], Floats | None]:
+        """Return each product's reward (K, y), and with switching a left cell's worth (K, J)."""
+        problem, period, rewards, worths = self.lattice.problem, self.period, [], []
+        for j, axis in enumerate(self.lattice.axes):
+            price, mean = menu.prices[:, j, None], menu.shares[:, j, None] * kernel.demand.mean
+            over = kernel.leftover(j, np.arange(axis.size) + axis.floor)
+            rewards.append(own_reward(problem, period, j, price, axis.stocks, mean, over))
+            worths.append(leftover_worth(problem, period, j, price) * axis.step)
+        return rewards, np.hstack(worths) if switches(problem) else None
 
     def _maxima(
         self, table: Floats, reward: Floats, mean: Operator | None, tie: float, priced: bool
-    ) -> tuple[Floats, Floats | None]:
-        """Return the best values (B, y_1, ...) over the prices, and their shares if `priced`."""
+    ) -> tuple[np.ndarray, Floats | None]:
+        """Return what `_best` finds for every column and shelf (B, y_1, ...)."""
         if mean:
-            worth = mean(table)
+            worth = mean(table if self._worth is None else table + self._worth)
             worth += reward[:, None]
             return self._best(worth, tie, priced)
-        found = []
+        best, chosen = [], []
         for shelves, worth in self.kernel.by_shelf(table, reward.shape[1:]):
             worth += reward[:, shelves, ..., None]
-            found.append(self._best(worth, tie, priced))
-        best, chosen = zip(*found, strict=True)
-        shares = np.moveaxis(np.concatenate(chosen), -2, 0) if priced else None
+            values, shares = self._best(worth, tie, priced)
+            best.append(values)
+            chosen += [] if shares is None else [shares]
+        shares = np.moveaxis(np.concatenate(chosen), -2, 0) if chosen else None
         return np.moveaxis(np.concatenate(best), -1, 0), shares
 
-    def _best(self, worth: Floats, tie: float, priced: bool) -> tuple[Floats, Floats | None]:
+    def _best(self, worth: Floats, tie: float, priced: bool) -> tuple[np.ndarray, Floats | None]:
+        """Return the maxima over the menu and their shares, or the entries that a polish needs."""
+        if self.polisher:
+            return first_within(worth, worth.max(0), tie), None
         if not priced and self.menu.neighbours is None:
             return worth.max(0) if len(worth) > 1 else worth[0], None
-        smooth, shape = bool(self.lattice.smooth[self.period].all()), worth.shape[1:]
-        best, chosen = self.menu.best(worth.reshape(len(worth), -1), tie, smooth)
-        return best.reshape(shape), chosen.reshape(*shape, -1)
+        best, chosen = self.menu.best(worth.reshape(len(worth), -1), tie, self._smooth)
+        return best.reshape(worth.shape[1:]), chosen.reshape(*worth.shape[1:], -1)
 
     def _operator(self, rooms: tuple[int, ...]) -> Operator:
         mean = self._operators.get(rooms) or self.kernel.operator(rooms, self._columns)
@@ -168,7 +192,7 @@ class Stage:
         blocks: Sequence[Block],
         parts: Sequence[slice],
     ) -> Floats:
-        """Return beta V_{t+1} as a table over what is left (K or 1, z_1, ..., z_J, B)."""
+        """Return beta V_{t+1} as a table over what is left (1, z_1, ..., z_J, B)."""
         size, index, extras = len(blocks), np.zeros((), np.int64), []
         for j, (block, part) in enumerate(zip(blocks, parts, strict=True)):
             shape = [1] * 2 * size
@@ -184,8 +208,7 @@ class Stage:
             table -= weight.reshape(-1, *[1] * (2 * size - 1 - j)) * bend.take(index)
         for extra in extras:
             table += extra
-        table = table.reshape(1, *index.shape[:size], -1)
-        return table if self._worth is None else table + self._worth
+        return table.reshape(1, *index.shape[:size], -1)
 
     def _store(
         self,

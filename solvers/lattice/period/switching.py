@@ -34,9 +34,12 @@ def switchers(chances: Floats, rates: Floats, whole: bool, shelves: int, most: i
     short. More than `most` cells count as `most`.
     """
     depth, rates = chances.shape[1], rates[:, None]
-    short, asked = np.arange(depth), np.arange(min(most, int(depth * max(rates.max(), 1)) + 2) + 1)
+    short, asked = (
+        np.arange(depth),
+        np.arange(min(most, depth if whole else int(depth * rates.max()) + 2) + 1),
+    )
+    given = np.zeros((len(rates), depth, len(asked)))
     if whole:
-        given = np.zeros((len(rates), depth, len(asked)))
         given[:, 0, 0] = 1
         for u in short[1:]:
             moving = rates * given[:, u - 1, :-1]
@@ -44,10 +47,8 @@ def switchers(chances: Floats, rates: Floats, whole: bool, shelves: int, most: i
             given[:, u, :-1] -= moving
             given[:, u, 1:] += moving
     else:
-        given = sum(
-            weight[..., None] * (cells.clip(max=asked[-1])[..., None] == asked)
-            for cells, weight in _nearby(rates * short)
-        )
+        for cells, weight in _nearby(rates * short):
+            given[np.arange(len(rates))[:, None], short, cells.clip(max=asked[-1])] += weight
     # An empty shelf turns the most away.
     passing = (chances[:, None] @ abs(given))[:, 0, ::-1].cumsum(1).max(0)
     count = max(int((passing > _NEGLIGIBLE).sum()), 1)

@@ -1,6 +1,7 @@
 """Small seeded problems that mix every key."""
 
 import numpy as np
+import pytest
 
 from subst_env import ProblemError, load_problem
 
@@ -26,11 +27,7 @@ def _drawn(rng, whole, size):
 
     def numbers(low, high, each=True, varying=True, digits=2):
         def one():
-            return (
-                rng.uniform(low, high, size if each else None).__round__(digits)
-                if not each
-                else rng.uniform(low, high, size).round(digits).tolist()
-            )
+            return np.round(rng.uniform(low, high, size if each else None), digits).tolist()
 
         return {"by_period": [one() for _ in range(horizon)]} if varying and maybe(0.3) else one()
 
@@ -100,3 +97,8 @@ def _drawn(rng, whole, size):
         "supply": supply,
         "start": start,
     }
+
+
+def seeds(quick, total):
+    """The first few seeds are quick tests, and the rest slow ones."""
+    return [*range(quick), *(pytest.param(k, marks=pytest.mark.slow) for k in range(quick, total))]
