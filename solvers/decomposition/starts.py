@@ -1,7 +1,7 @@
 """A tighter bound from a wide range of starts: each start gets tangents of its own.
 
 No decision affects the start, so the mean of the starts' own bounds is a bound. What that gains is
-sampled, one start from each stratum of the total share that the products would choose, and only
+sampled, two starts from each stratum of the total share that the products would choose, and only
 the lower end of its one-sided 99.9% interval is counted.
 """
 
@@ -17,7 +17,7 @@ from subst_env.solvers.numerics.progress import ProgressBar
 
 _LEAST_GAP = 1e-3
 _MOST_PRODUCT_PERIODS = 200
-_STRATA, _EACH = 96, 512
+_STRATA, _POOL = 48, 50_000
 _TRIALS = 6
 _CONFIDENCE = 0.999
 
@@ -45,8 +45,8 @@ def start_gain(relaxation: Relaxation, span: Span, tangents: Tangents, bar: Prog
             return 0.0
         return max((relaxation.values(start[None], 0) - own.values(start[None], 0)).item(), 0.0)
 
-    bar.start("Tightening the bound for each start", _TRIALS + _STRATA)
-    size = _TRIALS + _STRATA * _EACH, problem.n_products
+    bar.start("Tightening the bound for each start", _TRIALS + 2 * _STRATA)
+    size = _TRIALS + _POOL, problem.n_products
     trials, pool = np.split(rng.uniform(problem.start_low, problem.start_high, size), [_TRIALS])
     if np.mean([gain(start) for start in trials]) < 0.2 * _LEAST_GAP * abs(
         relaxation.start_values().sum()
@@ -54,8 +54,11 @@ def start_gain(relaxation: Relaxation, span: Span, tangents: Tangents, bar: Prog
         return 0.0
     shares = relax(coarse, signal, tangents)[1].shares[0, 0]
     total = sum(map(np.interp, pool.T, coarse.axes.knots, shares))
-    chosen = np.argsort(total)[np.arange(_STRATA) * _EACH + rng.integers(_EACH, size=_STRATA)]
-    gains = np.array([gain(start) for start in pool[chosen]])
-    # Neighbouring strata differ by at least what one varies within. The pool is a sample too.
-    variance = ((gains[::2] - gains[1::2]) ** 2).sum() / _STRATA**2 + gains.var() / len(pool)
-    return max(gains.mean() - special.stdtrit(_STRATA // 2, _CONFIDENCE) * np.sqrt(variance), 0.0)
+    # The gain grows with the square of the total's deviation, so the tails get narrow strata.
+    edges = np.rint(len(pool) * np.sin(np.linspace(0, np.pi / 2, _STRATA + 1)) ** 2).astype(int)
+    chosen = np.argsort(total)[rng.integers(edges[:-1], edges[1:], (2, _STRATA))]
+    gains = np.array([[gain(start) for start in pool[row]] for row in chosen])
+    weights = np.diff(edges) / len(pool)
+    mean, halves = gains.mean(0) @ weights, (gains[0] - gains[1]) / 2
+    variance = weights**2 @ halves**2 + ((gains - mean) ** 2).mean(0) @ weights / len(pool)
+    return max(mean - special.stdtrit(_STRATA // 2, _CONFIDENCE) * np.sqrt(variance), 0.0)

@@ -21,7 +21,7 @@ def small_shop(seed, whole_units):
     if not whole_units:  # the exact lattice is slow past these lead times
         supply, start = problem.to_dict().get("supply", {}), problem.to_dict()["start"]
         start.pop("pipeline", None)
-        supply["lead_time"] = np.minimum(problem.lead_time, 3 - size).tolist()
+        supply["lead_time"] = np.minimum(problem.lead_time, 2 - size).tolist()
         problem = problem.replace(supply=supply, start=start)
     if problem.lost_sales:
         return problem.replace(shortage={"rule": "lost"})
