@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from subst_env.agents.learners.draws import Draws
-from subst_env.agents.learners.learner import OPTIMIZERS, Learner, Rounds, descend
+from subst_env.agents.learners.learner import OPTIMIZERS, Learner, Rounds, descend, minibatches
 from subst_env.agents.learners.planner import Planner, StateNetwork
 from subst_env.agents.learners.settings import FVISettings
 from subst_env.arrays import Floats
@@ -50,8 +50,7 @@ class FittedValues(Learner):
     def advance(self, seed: int, learning_rate: float) -> dict[str, float]:
         rng = np.random.default_rng(seed)
         played = self._play(rng)
-        batches = max(1, round(len(played[0]) / self.settings.batch_size))
-        for rows in np.array_split(rng.permutation(len(played[0])), batches):
+        for rows in minibatches(len(played[0]), self.settings, rng):
             period, state, after, prices, backups, target = (each[rows] for each in played)
             period = period.long()
             values = self.network.value(after, prices, period[:, None])

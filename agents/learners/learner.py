@@ -1,6 +1,7 @@
 """What the training loop needs from a learning algorithm."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import nn
 
 from subst_env.agents.learners.soap import Soap
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Ints
 from subst_env.envs.batch import with_start
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes, draw_episodes
@@ -77,6 +78,13 @@ class Rounds:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.reached = state["reached"].numpy().reshape(self.reached.shape)
         self.usual_reward = state["usual_reward"].numpy()
+
+
+def minibatches(count: int, settings: Any, rng: np.random.Generator) -> Iterator[Ints]:
+    """Yield the rows of each update: `epochs` passes, split evenly into about `batch_size`."""
+    for _ in range(settings.epochs):
+        batches = max(1, round(count / settings.batch_size))
+        yield from np.array_split(rng.permutation(count), batches)
 
 
 def descend(optimizer: torch.optim.Optimizer, learning_rate: float, most: float = 1.0) -> float:

@@ -70,8 +70,9 @@ class PathwiseSettings(Settings):
 @dataclass(frozen=True)
 class FVISettings(Settings):
     activation: str = "silu"
-    learning_rate: float = 1e-2
+    learning_rate: float = 2e-2
     batch_size: int = 256
+    epochs: int = 3
     candidates: int = 4
     draws: int = 8
     trace: float = 0.7
@@ -183,13 +184,13 @@ AGENTS = tuple(_KINDS)
 HANDLES = dict.fromkeys(AGENTS, SIMULATED)
 """The features that each agent handles."""
 
-_STEPS_A_ROUND = {"ppo": 2048, "ppo-model-free": 2048, "fvi": 1024}
+_STEPS_A_ROUND = {"ppo": 2048, "ppo-model-free": 2048, "fvi": 2048}
 _ROUNDS = {
     "ppo": 360,
     "sac": 160,
     "td3": 200,
     "pathwise": 1000,
-    "fvi": 250,
+    "fvi": 100,
     "dqn": 200,
     "ppo-model-free": 360,
     "ppo-untuned": 10,

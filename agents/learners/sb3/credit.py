@@ -17,7 +17,7 @@ from gymnasium.spaces import Box
 from torch import Tensor, nn
 
 from subst_env.agents.learners.draws import Draws
-from subst_env.agents.learners.learner import OPTIMIZERS, Learner, Rounds, descend
+from subst_env.agents.learners.learner import OPTIMIZERS, Learner, Rounds, descend, minibatches
 from subst_env.agents.learners.networks import Gate, gated, gates_of
 from subst_env.agents.learners.sb3.shared import SharedPolicy
 from subst_env.agents.learners.settings import PPOSettings, critic_discount
@@ -81,16 +81,14 @@ class CreditedPPO(Learner):
     def advance(self, seed: int, learning_rate: float) -> dict[str, float]:
         rng, settings = np.random.default_rng(seed), self.settings
         played = self._play(rng)
-        batches = max(1, round(len(played[0]) / settings.batch_size))
-        for _ in range(settings.epochs):
-            for rows in np.array_split(rng.permutation(len(played[0])), batches):
-                seen, actions, earlier, advantages, returns = (each[rows] for each in played)
-                ratio = (self._log_chance(actions, self.actor(seen)) - earlier).exp()
-                clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
-                loss = -torch.minimum(ratio * advantages, clipped * advantages).mean()
-                value_loss = ((self.critic(seen) - returns) ** 2).mean()
-                (loss + value_loss / 2).backward()
-                descend(self.policy.optimizer, learning_rate, 0.5)
+        for rows in minibatches(len(played[0]), settings, rng):
+            seen, actions, earlier, advantages, returns = (each[rows] for each in played)
+            ratio = (self._log_chance(actions, self.actor(seen)) - earlier).exp()
+            clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
+            loss = -torch.minimum(ratio * advantages, clipped * advantages).mean()
+            value_loss = ((self.critic(seen) - returns) ** 2).mean()
+            (loss + value_loss / 2).backward()
+            descend(self.policy.optimizer, learning_rate, 0.5)
         figures = {"policy_gradient_loss": loss, "value_loss": value_loss}
         figures["std"] = self.policy.log_std.exp().mean()
         return {f"train/{name}": value.item() for name, value in figures.items()}
