@@ -196,7 +196,7 @@ _ROUNDS = {
     "ppo-untuned": 10,
     "dqn-untuned": 10,
 }
-_SHARED_ROUNDS = 600
+_SHARED_ROUNDS = {"pathwise": 600, "ppo": 300, "ppo-model-free": 300}
 _ADDED = {"ppo": {"network": "dense"}}
 """The settings that the first release's files lack, with the values that it used."""
 
@@ -279,10 +279,17 @@ def default_settings(problem: Problem, agent: str) -> Settings:
     length, products = settings.played(problem).horizon, problem.n_products
     episodes = max(8, _STEPS_A_ROUND.get(agent, 1024) // length)
     if isinstance(settings, PathwiseSettings):
-        episodes = max(64, 1280 // length)
+        episodes = 256 if problem.infinite else max(64, 1280 // length)
     if products >= MANY_PRODUCTS and isinstance(settings, PathwiseSettings | PPOSettings):
         episodes = max(8, min(128, 1024 // products))
         settings = replace(settings, network="shared", width=32)
+        if isinstance(settings, PPOSettings):
+            # A critic that lags behind makes a supplier's deal look like endless profit.
+            rows = max(16, 2560 // products)
+            settings = replace(settings, gae_lambda=0.7, learning_rate=2e-2, batch_size=rows)
+    elif isinstance(settings, PPOSettings) and problem.has_frictions:
+        # The best mean of noisy orders is not the best order, so explore less, with more data.
+        episodes, settings = 2 * episodes, replace(settings, log_std=-1.8, batch_size=1024)
     if isinstance(settings, ReplaySettings):
         fits = MAX_NUMBERS // 10 // _transition_size(settings.played(problem))
         settings = replace(settings, buffer_size=min(settings.buffer_size, fits))
@@ -291,9 +298,12 @@ def default_settings(problem: Problem, agent: str) -> Settings:
 
 def default_steps(problem: Problem, agent: str) -> int:
     """Return an agent's budget of environment steps for a problem."""
-    settings = default_settings(problem, agent)
-    is_shared = getattr(settings, "network", None) == "shared"
-    return (_SHARED_ROUNDS if is_shared else _ROUNDS[agent]) * settings.round_steps(problem)
+    settings, rounds = default_settings(problem, agent), _ROUNDS[agent]
+    if getattr(settings, "network", None) == "shared":
+        rounds = _SHARED_ROUNDS[agent]
+    elif agent == "pathwise" and problem.infinite:
+        rounds //= 4
+    return rounds * settings.round_steps(problem)
 
 
 def checked_settings(problem: Problem, agent: str, changes: Mapping[str, Any] | None) -> Settings:
