@@ -7,20 +7,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from subst_env.errors import InputError, ProblemError, one_of, whole_number
+from subst_env.errors import InputError, ProblemError, one_of, true_or_false, whole_number
 from subst_env.fitting.estimation.assumptions import HORIZON, nested, settings_for
 from subst_env.fitting.estimation.correlation import CORRELATIONS
 from subst_env.fitting.estimation.findings import Demand
+from subst_env.fitting.estimation.frictions import check_options, friction_settings
+from subst_env.fitting.estimation.noise import NoiseOptions
 from subst_env.fitting.estimation.plain import fit_plainly
 from subst_env.fitting.estimation.poisson.calendar import parts_wanted
 from subst_env.fitting.estimation.poisson.demand import fit_demand
 from subst_env.fitting.result import Fit
 from subst_env.fitting.sales import Sales, read_sales
+from subst_env.fitting.sales.panel import listed
 from subst_env.io.files import PathLike
 from subst_env.io.schema import MAX_HORIZON
 from subst_env.model.problem import Problem
 
-MODELS = ("logit", "linear")
+MODELS = ("logit", "linear", "fixed")
 ESTIMATORS = ("poisson", "least-squares", "mean")
 
 
@@ -31,7 +34,7 @@ def fit(
     estimator: str = "poisson",
     calendar: str | Sequence[str] = "auto",
     correlation: str = "auto",
-    horizon: int | None = None,
+    horizon: int | str | None = None,
     discount: float | None = None,
     cost: ArrayLike | None = None,
     holding: ArrayLike | None = None,
@@ -39,6 +42,15 @@ def fit(
     salvage: ArrayLike | None = None,
     min_price: ArrayLike | None = None,
     max_price: ArrayLike | None = None,
+    lost_sales: bool = False,
+    lost_sale_cost: ArrayLike | None = None,
+    substitution: ArrayLike | None = None,
+    lead_time: ArrayLike | None = None,
+    capacity: ArrayLike | None = None,
+    order_cost: ArrayLike | None = None,
+    joint_order_cost: float | None = None,
+    whole_units: bool = False,
+    ladder: str | Sequence[float] | Sequence[Sequence[float]] | None = None,
     **reading: Any,
 ) -> Fit:
     """Fit demand to sales, and return the estimates with a problem built from them.
@@ -50,13 +62,13 @@ def fit(
     Args:
         sales: A CSV, TSV or xlsx file, a data frame, or the result of `read_sales`.
         model: "logit" or "linear" shares. Linear ones are fitted by least squares, with no
-            controls.
+            controls. "fixed" keeps the usual prices, and plans only orders.
         estimator: For logit. "poisson" fits mean demand, allowing for stores, promotions, the
             calendar and stock-outs. "least-squares" on the log odds and "mean" hold no controls.
         calendar: "auto" for what the data support, "none", or some of "trend", "season" and
             "weekday".
         correlation: "auto" for the simplest that the data support, "none" or "full".
-        horizon: The periods to plan for. Assumed: 12.
+        horizon: The periods to plan for, or "infinite". Assumed: 12.
         discount: Per period. Assumed: 0.99.
         cost: The purchase cost. By default the median in the sales, or else 70% of the price.
         holding: The cost of holding a unit for a period. Assumed: 2% of its cost.
@@ -64,6 +76,15 @@ def fit(
         salvage: What a leftover unit is worth. Assumed: its cost.
         min_price: The lowest price allowed. By default the lowest seen.
         max_price: The highest price allowed. By default the highest seen.
+        lost_sales: Customers who find no stock leave, and do not wait.
+        lost_sale_cost: The penalty for each of them, on top of the margin. Assumed: 0.
+        substitution: The fraction of them who try another product.
+        lead_time: The whole periods until an order arrives.
+        capacity: The largest order.
+        order_cost: The fixed cost of ordering a product.
+        joint_order_cost: The fixed cost of ordering anything.
+        whole_units: Stock and orders are whole, and demand is Poisson or negative binomial.
+        ladder: The prices allowed: one list, one for each product, or "seen".
         **reading: The options of `read_sales`, such as `products`, `market_size` and `store`.
 
     Returns:
@@ -76,28 +97,46 @@ def fit(
     one_of("--estimator", estimator, ESTIMATORS)
     one_of("--correlation", correlation, CORRELATIONS)
     parts = parts_wanted(calendar)
-    controlled = (model, estimator) == ("logit", "poisson")
+    controlled = model != "linear" and estimator == "poisson"
+    if model == "fixed" and not controlled:
+        raise InputError("--model fixed is fitted only by --estimator poisson. Leave one out.")
     if not controlled and (parts or set(np.atleast_1d(reading.get("controls", ()))) - {"none"}):
         raise InputError(
-            "Only --model logit with --estimator poisson can hold a --calendar or a --control. "
-            "Leave one out."
+            "Only --estimator poisson, without --model linear, can hold a --calendar or a "
+            "--control. Leave one out."
         )
-    periods = HORIZON if horizon is None else whole_number("horizon", horizon, 1, MAX_HORIZON)
-    if isinstance(sales, Sales) and reading:
-        raise InputError(f"These sales are already read. Pass {', '.join(reading)} to read_sales.")
-    data = sales if isinstance(sales, Sales) else read_sales(sales, **reading)
-    if controlled:
-        demand = fit_demand(data, parts, correlation, periods)
-    else:
-        demand = fit_plainly(data, model, estimator, correlation)
-    given = {"horizon": horizon, "discount": discount, "cost": cost, "holding": holding}
-    given |= {
+    if horizon not in (None, "infinite"):
+        horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
+    given = {
+        "horizon": horizon,
+        "discount": discount,
+        "cost": cost,
+        "holding": holding,
         "backlog": backlog,
         "salvage": salvage,
         "min-price": min_price,
         "max-price": max_price,
+        "lost-sales": true_or_false("lost_sales", lost_sales),
+        "lost-sale-cost": lost_sale_cost,
+        "substitution": substitution,
+        "lead-time": lead_time,
+        "capacity": capacity,
+        "order-cost": order_cost,
+        "joint-order-cost": joint_order_cost,
+        "ladder": ladder,
     }
-    settings = settings_for(demand, given)
+    check_options(given, model)
+    noise = NoiseOptions(correlation, true_or_false("whole_units", whole_units))
+    if isinstance(sales, Sales) and reading:
+        raise InputError(f"These sales are already read. Pass {', '.join(reading)} to read_sales.")
+    data = sales if isinstance(sales, Sales) else read_sales(sales, **reading)
+    if whole_units:
+        _check_whole(data, correlation)
+    if controlled:
+        demand = fit_demand(data, parts, noise, _periods_ahead(data, horizon), model == "fixed")
+    else:
+        demand = fit_plainly(data, model, estimator, noise)
+    settings = settings_for(demand, given) | friction_settings(demand, given)
     try:
         problem = Problem(nested({key: item.value for key, item in settings.items()}), "fit")
     except ProblemError as error:
@@ -118,16 +157,40 @@ def fit(
     )
 
 
+def _periods_ahead(sales: Sales, horizon: int | str | None) -> int:
+    """Return how far to forecast the market. A year stands for an infinite horizon."""
+    if not isinstance(horizon, str):
+        return horizon or HORIZON
+    days = sales.panel().clock.days
+    return max(round(364 / days), 1) if days else HORIZON
+
+
+def _check_whole(sales: Sales, correlation: str) -> None:
+    if correlation == "full":
+        raise InputError("--whole-units allows no --correlation full. Leave one out.")
+    for t, j in np.argwhere(np.abs(sales.units - np.rint(sales.units)) > 1e-6)[:1]:
+        raise InputError(
+            f"--whole-units does not suit these sales: {sales.products[j]!r} sold "
+            f"{sales.units[t, j]:.10g} in period {sales.periods[t]!r}. Leave it out."
+        )
+
+
 def _doubts(demand: Demand, problem: Problem) -> list[str]:
     """Return what else a user should know before acting on the fit."""
     notes, sales, noise, held_out = [], demand.sales, demand.noise, demand.held_out
-    if held_out and held_out.error > held_out.error_without_prices:
+    if noise.whole_units:
+        notes += _spreads_missed(demand)
+    if demand.model != "fixed" and held_out and held_out.error > held_out.error_without_prices:
         notes.append("On the held-out periods, the fit forecasts worse than ignoring prices.")
     miss = np.abs(noise.correlation.matrix - noise.correlation.measured)
     hidden = noise.volume is not None and (
         "customers" not in sales.columns or not np.ptp(sales.customers)
     )
-    if not hidden and miss.max() > max(0.2, 5.5 / np.sqrt(len(sales.periods))):
+    if (
+        not hidden
+        and not noise.whole_units
+        and miss.max() > max(0.2, 5.5 / np.sqrt(len(sales.periods)))
+    ):
         i, j = np.unravel_index(miss.argmax(), miss.shape)
         notes.append(
             f"The noise of {problem.products[i]!r} and {problem.products[j]!r} has correlation "
@@ -142,3 +205,16 @@ def _doubts(demand: Demand, problem: Problem) -> list[str]:
     ).any():
         notes.append("The price bounds are wider than the prices seen, so advice may extrapolate.")
     return notes
+
+
+def _spreads_missed(demand: Demand) -> list[str]:
+    """Name the products whose spread is far from the one that whole units give them."""
+    noise, units = demand.noise, demand.fitted[:, demand.kept]
+    shared = 0 if noise.volume is None else noise.volume.std**2
+    modelled = np.sqrt(1 / np.nanmean(units, axis=0) + shared)
+    beyond = noise.spread.value - 3 * noise.spread.standard_error > 1.25 * modelled
+    names = [demand.sales.products[j] for j in demand.kept[beyond]]
+    return [
+        f"In whole units all products share one spread, which is too small for {listed(names)}. "
+        "Advice may keep too little of those. Without --whole-units each has its own."
+    ] * bool(names)

@@ -28,6 +28,26 @@ def _setting(text: str, metavar: str = "X[,X...]") -> Any:
     return typer.Option(help=text, metavar=metavar, rich_help_panel=panel)
 
 
+def _shop(text: str, metavar: str | None = "X[,X...]", flag: str | None = None) -> Any:
+    panel = "How the shop works (one number, or one for each product)"
+    return typer.Option(*filter(None, [flag]), help=text, metavar=metavar, rich_help_panel=panel)
+
+
+def _horizon(text: str | None) -> int | str | None:
+    if text is None or text == "infinite":
+        return text
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(f"--horizon {text!r} is not a whole number, or infinite.") from None
+
+
+def _ladder(text: str | None) -> str | list[list[float]] | None:
+    if text is None or text == "seen":
+        return text
+    return [numbers("--ladder", part) or [] for part in text.split(";")]
+
+
 def fit(
     sales: Annotated[
         Path, typer.Argument(help="A CSV, TSV or xlsx file of sales: by period, or by order line.")
@@ -48,7 +68,9 @@ def fit(
         float | None,
         typer.Option(help="Potential buyers a period, in place of a customers column."),
     ] = None,
-    model: Annotated[str, typer.Option(help="logit or linear shares.")] = "logit",
+    model: Annotated[
+        str, typer.Option(help="logit or linear shares, or fixed to plan only orders.")
+    ] = "logit",
     estimator: Annotated[
         str, typer.Option(help="For logit: poisson, or without controls least-squares or mean.")
     ] = "poisson",
@@ -72,7 +94,9 @@ def fit(
     stock_column: Annotated[
         str | None, _control("The header of the stock or in-stock flag, or none.", "NAME")
     ] = None,
-    horizon: Annotated[int | None, _setting("Periods to plan for. Assumed: 12.", "N")] = None,
+    horizon: Annotated[
+        str | None, _setting("Periods to plan for, or infinite. Assumed: 12.", "N")
+    ] = None,
     discount: Annotated[float | None, _setting("Per period. Assumed: 0.99.", "X")] = None,
     cost: Annotated[
         str | None, _setting("Unit cost. Default: the median in the sales, else 70% of price.")
@@ -82,6 +106,21 @@ def fit(
     salvage: Annotated[str | None, _setting("A leftover unit's worth. Assumed: its cost.")] = None,
     min_price: Annotated[str | None, _setting("Default: the lowest price seen.")] = None,
     max_price: Annotated[str | None, _setting("Default: the highest price seen.")] = None,
+    lost_sales: Annotated[
+        bool, _shop("Customers who find no stock leave.", None, "--lost-sales")
+    ] = False,
+    lost_sale_cost: Annotated[str | None, _shop("On top of the margin. Assumed: 0.")] = None,
+    substitution: Annotated[str | None, _shop("The fraction who try another product.")] = None,
+    lead_time: Annotated[str | None, _shop("Periods until an order arrives.", "N[,N...]")] = None,
+    capacity: Annotated[str | None, _shop("The largest order.")] = None,
+    order_cost: Annotated[str | None, _shop("The fixed cost of ordering a product.")] = None,
+    joint_order_cost: Annotated[float | None, _shop("That of ordering anything.", "X")] = None,
+    whole_units: Annotated[
+        bool, _shop("Stock and orders are whole.", None, "--whole-units")
+    ] = False,
+    ladder: Annotated[
+        str | None, _shop('The prices allowed: "7,8.5,10;6.5,8", or seen.', "PRICES")
+    ] = None,
     period_column: Annotated[str | None, _column("period")] = None,
     product_column: Annotated[str | None, _column("product, or none")] = None,
     price_column: Annotated[str | None, _column("price")] = None,
@@ -141,7 +180,7 @@ def fit(
         estimator=estimator,
         calendar=calendar,
         correlation=correlation,
-        horizon=horizon,
+        horizon=_horizon(horizon),
         discount=discount,
         cost=numbers("--cost", cost),
         holding=numbers("--holding", holding),
@@ -149,6 +188,15 @@ def fit(
         salvage=numbers("--salvage", salvage),
         min_price=numbers("--min-price", min_price),
         max_price=numbers("--max-price", max_price),
+        lost_sales=lost_sales,
+        lost_sale_cost=numbers("--lost-sale-cost", lost_sale_cost),
+        substitution=numbers("--substitution", substitution),
+        lead_time=numbers("--lead-time", lead_time),
+        capacity=numbers("--capacity", capacity),
+        order_cost=numbers("--order-cost", order_cost),
+        joint_order_cost=joint_order_cost,
+        whole_units=whole_units,
+        ladder=_ladder(ladder),
         products=products,
         market_size=market_size,
         store=store,

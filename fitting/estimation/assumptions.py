@@ -41,10 +41,10 @@ def nested(values: dict[str, Any]) -> dict[str, Any]:
 
 def settings_for(demand: Demand, given: dict[str, Any]) -> dict[str, Setting]:
     """Return settings by dotted key. `given` has the options by name, with None for not given."""
-    return _fitted(demand) | _assumed(demand, given) | _recorded(demand)
+    return _fitted(demand, given) | _assumed(demand, given) | _recorded(demand)
 
 
-def _fitted(demand: Demand) -> dict[str, Setting]:
+def _fitted(demand: Demand, given: dict[str, Any]) -> dict[str, Setting]:
     sales, noise, market = demand.sales, demand.noise, demand.usual_market
     origin = "average customers a period" if "customers" in sales.columns else "from --market-size"
     if demand.lift != 1:
@@ -52,13 +52,17 @@ def _fitted(demand: Demand) -> dict[str, Setting]:
             f"{origin} ({market / demand.lift:,.7g}) times {demand.lift:.4f}, which lifts a fit of "
             "logarithms from typical to average sales"
         )
+    endless = given["horizon"] == "infinite"
     if demand.market is not None:
-        origin += ", times the calendar of each period after the sales"
+        when = "'s mean over the coming year" if endless else " of each period after the sales"
+        origin += f", times the calendar{when}"
 
     def scaled(values: ArrayLike, digits: int = 6, follows: bool = True) -> Any:
         """Return a size, for each period if it follows a market that varies."""
         if demand.market is None or not follows:
             return rounded(values, digits)
+        if endless:
+            return rounded(np.multiply(demand.market.mean() / market, values), digits)
         return {"by_period": rounded(np.multiply.outer(demand.market / market, values), digits)}
 
     def shock(table: str, law: Distribution, meaning: str, follows: bool) -> dict[str, Setting]:
@@ -74,9 +78,14 @@ def _fitted(demand: Demand) -> dict[str, Setting]:
         errors = rounded(coefficient.standard_error, 2)
         origin_of = "fitted" if name == "slopes" else f"fitted; standard error {errors}"
         settings[f"choice.{name}"] = Setting(rounded(coefficient.value, 8), origin_of)
+    if demand.model == "fixed":
+        settings["choice.prices"] = Setting(rounded(demand.prices), "the usual prices")
     settings["demand.market_size"] = Setting(scaled(market), origin)
+    if noise.whole_units:
+        settings["demand.whole_units"] = Setting(True, "from --whole-units")
     if noise.volume is not None:
-        settings |= shock("demand.volume", noise.volume, "the common part, as a fraction", False)
+        part = "the spread beyond Poisson's" if noise.whole_units else "the common part"
+        settings |= shock("demand.volume", noise.volume, f"{part}, as a fraction", False)
     if noise.own is None:
         return settings
     form, unit = ("proportional", "customers") if noise.proportional else ("additive", "units")
@@ -98,9 +107,11 @@ def _fitted(demand: Demand) -> dict[str, Setting]:
 
 def _recorded(demand: Demand) -> dict[str, Setting]:
     """Return the [fit] table, from which `advise` takes its dates and its ranges of prices."""
-    panel, slope = demand.sales.panel(), list(demand.coefficients.values())[1].standard_error
-    own = np.diag(slope) if np.ndim(slope) else np.full(len(demand.kept), slope)
-    arrays = rounded(demand.prices), rounded(own, 3), rounded(demand.level_error, 3)
+    panel, arrays = demand.sales.panel(), []
+    if demand.model != "fixed":
+        slope = list(demand.coefficients.values())[1].standard_error
+        own = np.diag(slope) if np.ndim(slope) else np.full(len(demand.kept), slope)
+        arrays = [rounded(demand.prices), rounded(own, 3), rounded(demand.level_error, 3)]
     table = Record(panel.clock.from_step(panel.next_step), *map(np.array, arrays)).to_dict()
     return {f"fit.{key}": Setting(value, Record.MEANINGS[key]) for key, value in table.items()}
 
@@ -113,7 +124,7 @@ def _assumed(demand: Demand, given: dict[str, Any]) -> dict[str, Setting]:
             return Setting(default, f"{origin}; set with --{option}", assumed)
         if np.ndim(default) == 0:
             return Setting(given[option], f"from --{option}")
-        return Setting(_per_product(option, given[option], demand).tolist(), f"from --{option}")
+        return Setting(per_product(option, given[option], demand).tolist(), f"from --{option}")
 
     unknown = np.isnan(sales.costs[kept])
     origin = "the median cost in the sales"
@@ -125,7 +136,9 @@ def _assumed(demand: Demand, given: dict[str, Any]) -> dict[str, Setting]:
     cost = np.array(purchase.value)
     low, high = demand.low, demand.high
     most = rounded(START_PERIODS * np.nanmean(sales.units[:, kept], axis=0), 2)
-    return {
+    if demand.noise.whole_units:
+        most = np.ceil(most).astype(int).tolist()
+    settings = {
         "horizon": setting("horizon", HORIZON, "periods to plan for"),
         "discount": setting("discount", DISCOUNT, "per period"),
         "prices.min": setting("min-price", rounded(low, 10), "the lowest price seen", False),
@@ -143,9 +156,17 @@ def _assumed(demand: Demand, given: dict[str, Any]) -> dict[str, Setting]:
             most, f"episodes start with up to {START_PERIODS} periods of sales in stock", True
         ),
     }
+    void = {
+        "costs.backlog": given["lost-sales"],
+        "costs.salvage": given["horizon"] == "infinite",
+        "prices.min": demand.model == "fixed",
+        "prices.max": demand.model == "fixed",
+    }
+    return {key: each for key, each in settings.items() if not void.get(key)}
 
 
-def _per_product(option: str, values: ArrayLike, demand: Demand) -> Floats:
+def per_product(option: str, values: ArrayLike, demand: Demand) -> Floats:
+    """Return an option's number for each of the problem's products."""
     products, size = [demand.sales.products[j] for j in demand.kept], len(demand.kept)
     if np.shape(values) == (len(demand.sales.products),):  # Some may have been discontinued.
         values = np.asarray(values)[demand.kept]

@@ -5,13 +5,13 @@ fraction of expected demand. The noise takes the residuals' standard deviation a
 distribution whose quantiles are nearest theirs among those that keep demand positive.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.fitting.estimation.correlation import Correlation, fit_correlation, mean_pair_product
-from subst_env.fitting.estimation.uncertainty import Coefficient, mean_of, root_of
+from subst_env.fitting.estimation.uncertainty import Coefficient, mean_of, root_of, standard_error
 from subst_env.model.distributions import DISTRIBUTIONS, Distribution
 
 NEGATIVE_CHANCE = 1e-3
@@ -39,12 +39,52 @@ class Noise:
     own: Distribution | None
     """Each product's own shock, in the units of a problem file. None if the fit is perfect."""
     correlation: Correlation
+    whole_units: bool = False
+    """Whether demand is Poisson. `volume` is then all the spread beyond that."""
+
+
+@dataclass(frozen=True)
+class NoiseOptions:
+    """What the user asked of the noise."""
+
+    correlation: str = "auto"
+    whole_units: bool = False
 
 
 def fit_noise(
-    units: Floats, expected: Floats, customers: Floats, market: float, wanted: str
+    units: Floats, expected: Floats, customers: Floats, market: float, options: NoiseOptions
 ) -> Noise:
     """Fit units (periods, products), given expected demand in a period of average customers."""
+    noise = _continuous(units, expected, customers, market, options.correlation)
+    if not options.whole_units:
+        return noise
+    excess = _beyond_poisson(units, expected)
+    volume = None
+    if excess.value > 2 * excess.standard_error:
+        volume = DISTRIBUTIONS["gamma"](np.sqrt(excess.value).clip(max=_MOST_STD), np.ones(()))
+    correlation = replace(noise.correlation, structure="none")
+    return replace(noise, volume=volume, own=None, correlation=correlation, whole_units=True)
+
+
+def _beyond_poisson(units: Floats, mean: Floats) -> Coefficient:
+    """Return d, such that variances are about mean + d mean^2.
+
+    Whole units allow only one shock, which all products share. It takes their own spread too,
+    because that is what safety stock has to cover.
+    """
+    mean = np.where(np.isnan(units), np.nan, mean)
+    each, excess = ((units - mean) ** 2 - mean) / mean**2, 0.0
+    for _ in range(5):
+        weight = 1 / (1 / mean + max(excess, 0)) ** 2
+        weight /= np.nansum(weight)
+        excess = np.nansum(weight * each)
+    influence = np.nansum(weight * (each - excess), axis=1)
+    return Coefficient(np.asarray(excess), standard_error(influence))
+
+
+def _continuous(
+    units: Floats, expected: Floats, customers: Floats, market: float, wanted: str
+) -> Noise:
     traffic = customers / customers.mean() - 1
     relative = units / expected - 1
     relative -= np.nanmean(relative, axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.fitting.estimation.findings import HELD_OUT, Demand, HeldOut
-from subst_env.fitting.estimation.noise import fit_noise
+from subst_env.fitting.estimation.noise import NoiseOptions, fit_noise
 from subst_env.fitting.estimation.poisson.demand import fit_whole_periods
 from subst_env.fitting.estimation.shares import (
     ShareModel,
@@ -25,7 +25,7 @@ _LEAST_LINEAR_SHARE = 0.25
 """Residuals are not divided by a linear share below this fraction of its average."""
 
 
-def fit_plainly(sales: Sales, model: str, estimator: str, correlation: str) -> Demand:
+def fit_plainly(sales: Sales, model: str, estimator: str, noise: NoiseOptions) -> Demand:
     """Fit all periods alike, with the stores added up, and warn of what that ignores."""
     warnings, notes = (
         _ignored(sales, "--model linear" if model == "linear" else f"--estimator {estimator}"),
@@ -71,7 +71,7 @@ def fit_plainly(sales: Sales, model: str, estimator: str, correlation: str) -> D
         model=model,
         coefficients=shares.coefficients,
         fitted=fitted,
-        noise=fit_noise(data.units, expected * level, data.customers, market, correlation),
+        noise=fit_noise(data.units, expected * level, data.customers, market, noise),
         usual_market=market,
         market=None,
         low=np.nanmin(data.prices, axis=0),

@@ -16,9 +16,8 @@ from scipy import special
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.fitting.estimation.uncertainty import Coefficient, standard_error
-from subst_env.fitting.sales.panel import Panel, Sales
+from subst_env.fitting.sales.panel import MIN_PERIODS, Panel, Sales
 
-MIN_PERIODS = 8
 MAX_LINEAR_PRODUCTS = 50
 _LEAST_LIFT = 0.01
 RISING = (
@@ -45,28 +44,32 @@ class ShareModel:
         return level - prices @ slope.T
 
 
-def check_identified(panel: Panel, products: tuple[str, ...]) -> None:
-    """Refuse sales that cannot show how the demand for the problem's products answers to price."""
+def check_identified(panel: Panel, products: tuple[str, ...], most: float = 0) -> list[str]:
+    """Refuse sales that cannot show how the demand for the problem's products answers to price.
+
+    Up to the fraction `most` of those products may have a price that never varies. Return them.
+    """
     seen = panel.seen
     low = np.where(seen, panel.prices, np.inf).min(1, initial=np.inf)
     high = np.where(seen, panel.prices, 0).max(1, initial=0)
     periods = (panel.units > 0).any(0).sum(0)
-    leave_out = "leave the product out with --products" if len(products) > 1 else ""
-    remedy = " or ".join(filter(None, ["Add periods", leave_out]))
+    leave_out = " or leave the product out with --products" * (len(products) > 1)
     never_sold = periods == 0 if len(periods) == 1 or not panel.selling.any() else False
-    for j in np.flatnonzero(panel.selling.any(0) | never_sold):
-        if periods[j] < MIN_PERIODS:
-            raise InputError(
-                f"{products[j]!r} has sales in {periods[j]} periods, and a fit needs "
-                f"{MIN_PERIODS}. {remedy}."
-            )
-        if (high[:, j] - low[:, j] <= 1e-9 * high[:, j]).all():
-            remedy = remedy.replace("Add periods", "Add periods with other prices,")
-            always = "within a store" if len(low) > 1 else f"(it is always {high[0, j]:g})"
-            raise InputError(
-                f"The price of {products[j]!r} never varies {always}, so the sales cannot show "
-                f"how its demand answers to price. {remedy.rstrip(',')}."
-            )
+    planned = np.flatnonzero(panel.selling.any(0) | never_sold)
+    for j in planned[periods[planned] < MIN_PERIODS]:
+        raise InputError(
+            f"{products[j]!r} has sales in {periods[j]} periods, and a fit needs {MIN_PERIODS}. "
+            f"Add periods{leave_out}."
+        )
+    steady = planned[(high - low <= 1e-9 * high).all(0)[planned]]
+    for j in steady if len(steady) > most * len(planned) else ():
+        always = "within a store" if len(low) > 1 else f"(it is always {high[0, j]:g})"
+        raise InputError(
+            f"The price of {products[j]!r} never varies {always}, so the sales cannot show how its "
+            f"demand answers to price. Add periods with other prices{leave_out}. To plan only the "
+            "orders, use --model fixed."
+        )
+    return [products[j] for j in steady]
 
 
 def fit_logit(sales: Sales) -> ShareModel:

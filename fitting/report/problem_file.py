@@ -28,6 +28,8 @@ def _comment(text: str) -> list[str]:
 def _toml(value: Any) -> str:
     if isinstance(value, str):
         return tomlkit.string(value).as_string()
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, dict):
         return f"{{ by_period = {_toml(value['by_period'])} }}"
     if not isinstance(value, list):

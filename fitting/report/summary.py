@@ -13,10 +13,19 @@ from subst_env.fitting.report.text import aligned, amount
 _SHOWN = {
     "prices.min": "min price",
     "prices.max": "max price",
+    "prices.ladder": "ladder",
+    "choice.prices": "price",
     "costs.purchase": "cost",
     "costs.holding": "holding",
     "costs.backlog": "backlog",
     "costs.salvage": "salvage",
+    "costs.lost_sale": "lost sale",
+    "costs.order": "order cost",
+    "costs.joint_order": "joint order cost",
+    "shortage.rule": "shortages",
+    "shortage.substitution": "substitution",
+    "supply.lead_time": "lead time",
+    "supply.capacity": "capacity",
     "start.high": "start",
     "horizon": "horizon",
     "discount": "discount",
@@ -79,10 +88,12 @@ def _controls(fit: Findings) -> str:
 
 
 def _estimates(fit: Findings) -> str:
-    (name, level), (_, slope) = fit.coefficients.items()
-    products = fit.problem.products
+    (name, level), *others = fit.coefficients.items()
+    products, slope = fit.problem.products, others[0][1] if others else None
     columns = {"product": list(products), name: _each(level)}
-    if slope.value.ndim == 0:
+    if slope is None:
+        formula = "Fixed shares, at the usual prices"
+    elif slope.value.ndim == 0:
         formula = "Logit shares, with utility = quality - price sensitivity * price"
         columns["price sensitivity"] = _each(slope) * len(products)
     else:
@@ -97,6 +108,13 @@ def _estimates(fit: Findings) -> str:
 def _noise(fit: Findings) -> str:
     noise = fit.noise
     form = "proportional" if noise.proportional else "additive"
+    if noise.whole_units:
+        law = "Poisson, as the sales vary no more than that"
+        if noise.volume:
+            law = f"negative binomial, by a volume shock of {float(noise.volume.std):.1%}"
+        return (
+            f"Noise: whole units, {law}.\nThe spread is a standard deviation over expected demand."
+        )
     kept = f"a {noise.volume.name} volume shock" if noise.volume else "no volume shock"
     lines = [
         f"Noise: {f'{form} and {noise.own.name}' if noise.own else 'none'}. "
@@ -115,8 +133,13 @@ def _noise(fit: Findings) -> str:
 def _settings(fit: Findings) -> str:
     columns, lines = {"product": list(fit.problem.products)}, []
     for key, name in _SHOWN.items():
-        setting = fit.settings[key]
-        if isinstance(setting.value, dict):
+        if (setting := fit.settings.get(key)) is None:
+            continue
+        if key == "prices.ladder":
+            columns["rungs"] = [str(len(own)) for own in setting.value]
+        elif isinstance(setting.value, str):
+            name = f"{name} {setting.value}"
+        elif isinstance(setting.value, dict):
             sizes = setting.value["by_period"]
             name, span = (
                 f"{name} {amount(sizes[0])}",

@@ -72,7 +72,9 @@ def by_chance(units: Floats, possible: Mask, slow: Mask) -> Mask:
     life = (possible & ~edge).sum(1, keepdims=True)
     none = (life - sales + 1) / (life + 2)
     # Zeros come in runs when prices are high or the season is low, so two count as one.
-    surprise = -np.log(none) * length / 2 - np.where(edge, -3, np.log(life + 1))
+    surprise = -np.log(none) * length / 2 - np.where(edge, 0, np.log(life + 1))
+    # To see a launch that was none costs a few periods; to see such an end costs the product.
+    surprise += 3 * (gaps.before < 0)
     likely = np.where(slow, surprise < -np.log(_CHANCE), ~edge & (length < _LONG_BREAK))
     short = (sales < _LEAST_SALES) & ~slow
     return possible & (sales > 0) & (sold | likely | short)

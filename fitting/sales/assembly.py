@@ -17,7 +17,7 @@ from subst_env.fitting.sales.absences import (
     shut_weekdays,
 )
 from subst_env.fitting.sales.money import Amounts
-from subst_env.fitting.sales.panel import Control, Log, Panel, listed
+from subst_env.fitting.sales.panel import MIN_PERIODS, Control, Log, Panel, listed
 from subst_env.fitting.sales.rows import combined
 from subst_env.fitting.sales.timing import Timing
 
@@ -216,5 +216,12 @@ def choose_plan(
             f"No longer on sale, so left out of the problem: "
             f"{listed([products[j] for j in np.flatnonzero(gone)])}. Name all the products with "
             "--products to plan for them too."
+        )
+    rare = selling.any(0) & ((panel.units > 0).any(0).sum(0) < MIN_PERIODS)
+    if not named and rare.any() and len(panel.steps) >= 2 * MIN_PERIODS and selling[:, ~rare].any():
+        selling[:, rare] = False
+        log.warnings.append(
+            f"Sold in fewer than {MIN_PERIODS} periods, so left out of the problem: "
+            f"{listed([products[j] for j in np.flatnonzero(rare)])}."
         )
     return replace(panel, selling=selling, shown=shown)

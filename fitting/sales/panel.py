@@ -9,6 +9,8 @@ from subst_env.arrays import Floats
 from subst_env.fitting.reading.cells import Index, Mask
 from subst_env.fitting.reading.timeline import Clock
 
+MIN_PERIODS = 8
+"""Those in which a product must have sold, to be planned for."""
 RULES = {
     "not_data": "title, empty, total, note or repeated header rows: skipped",
     "other_products": "rows of products that were not asked for: left out",

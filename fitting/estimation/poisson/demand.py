@@ -8,7 +8,7 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.fitting.estimation.findings import HELD_OUT, Demand, Effect, HeldOut
-from subst_env.fitting.estimation.noise import Noise, fit_noise
+from subst_env.fitting.estimation.noise import Noise, NoiseOptions, fit_noise
 from subst_env.fitting.estimation.poisson.calendar import fit_series
 from subst_env.fitting.estimation.poisson.checks import cut_short, misfits, overlaps, unlike
 from subst_env.fitting.estimation.poisson.equations import by_product
@@ -19,12 +19,16 @@ from subst_env.fitting.sales.customers import store_sizes
 from subst_env.fitting.sales.panel import Panel, Sales, listed
 
 Parts = Collection[str] | None
+_MOST_STEADY = 0.25
+"""If more of the products than this never change price, the table may hold only list prices."""
 
 
-def fit_whole_periods(sales: Sales, wanted: Parts) -> tuple[Sales, Model]:
+def fit_whole_periods(sales: Sales, wanted: Parts, fixed: bool = False) -> tuple[Sales, Model]:
     """Fit, and fit again without a first or last period that turns out to be cut short."""
     panel = sales.panel()
-    check_identified(panel, sales.products)
+    if steady := check_identified(panel, sales.products, 1 if fixed else _MOST_STEADY):
+        note = f"The price of {listed(steady)} never varies, so it is kept as it is."
+        sales = sales if fixed else replace(sales, warnings=(*sales.warnings, note))
     model = fit_model(panel, wanted)
     if not (short := cut_short(model)):
         return sales, model
@@ -42,13 +46,18 @@ def fit_whole_periods(sales: Sales, wanted: Parts) -> tuple[Sales, Model]:
     return sales, fit_model(panel, wanted)
 
 
-def fit_demand(sales: Sales, wanted: Parts, correlation: str, horizon: int) -> Demand:
-    """Return the demand of ordinary periods after the sales, for the stores of the problem."""
-    sales, model = fit_whole_periods(sales, wanted)
+def fit_demand(
+    sales: Sales, wanted: Parts, noise: NoiseOptions, horizon: int, fixed: bool
+) -> Demand:
+    """Return the demand of ordinary periods after the sales, for the stores of the problem.
+
+    With `fixed` it is the demand at the usual prices alone, which then need never have varied.
+    """
+    sales, model = fit_whole_periods(sales, wanted, fixed)
     point, cells = model.point, model.point.cells
     panel, sensitivity = cells.panel, model.sensitivity
-    warnings = _doubts_of_price(model)
-    notes = [*overlaps(model), *unlike(model, sales)]
+    warnings = [] if fixed else _doubts_of_price(model)
+    notes = [*overlaps(model), *(() if fixed else unlike(model, sales))]
     selling = panel.selling & cells.sold
     kept = np.flatnonzero(selling.any(0))
     future = panel.next_step + np.arange(horizon)
@@ -95,22 +104,26 @@ def fit_demand(sales: Sales, wanted: Parts, correlation: str, horizon: int) -> D
         )
     usual_market = float(market[open_days].mean() if open_days.any() else customers.mean())
     low, high = _price_range(model, selling, own_prices - prices)
+    level_error = model.error_of(on_next)[kept]
+    coefficients = {
+        "quality": Coefficient(quality, model.error_of(on_quality)[kept]),
+        "price_sensitivity": sensitivity,
+    }
+    if fixed:
+        coefficients = {"shares": Coefficient(shares, shares * (1 - shares) * level_error)}
     return Demand(
         sales=sales,
         kept=kept,
-        model="logit",
-        coefficients={
-            "quality": Coefficient(quality, model.error_of(on_quality)[kept]),
-            "price_sensitivity": sensitivity,
-        },
+        model="fixed" if fixed else "logit",
+        coefficients=coefficients,
         fitted=fitted,
-        noise=_noise(model, selling, sizes, traffic, usual_market, correlation),
+        noise=_noise(model, selling, sizes, traffic, usual_market, noise),
         usual_market=usual_market,
         market=market if np.ptp(market) > 1e-9 * market.max() else None,
         low=low[kept],
         high=high[kept],
         prices=prices[kept],
-        level_error=model.error_of(on_next)[kept],
+        level_error=level_error,
         held_out=_held_out(sales.products, panel, wanted),
         effects=_effects(model, shares),
         calendar=described | calendar,
@@ -219,7 +232,12 @@ def _fitted(model: Model) -> Floats:
 
 
 def _noise(
-    model: Model, selling: np.ndarray, sizes: Floats, traffic: Floats, market: float, wanted: str
+    model: Model,
+    selling: np.ndarray,
+    sizes: Floats,
+    traffic: Floats,
+    market: float,
+    wanted: NoiseOptions,
 ) -> Noise:
     """Fit the noise of the problem's stores together, in the periods when most were open."""
     point, cells = model.point, model.point.cells
@@ -256,7 +274,7 @@ def _held_out(products: tuple[str, ...], panel: Panel, wanted: Parts) -> HeldOut
     past, future = panel.during(slice(cut)), panel.during(slice(cut, None))
     try:
         ever = (past.units > 0).any(1)
-        check_identified(replace(past, selling=past.selling & ever), products)
+        check_identified(replace(past, selling=past.selling & ever), products, 1)
         model = fit_model(past, wanted, 1e-3)
     except InputError:
         return None

@@ -69,6 +69,8 @@ class Cells:
             [s if s > 1e-9 * size else np.inf for s, size in zip(spreads, sizes, strict=True)]
         )
         self.x = [x / scale for x, scale in zip(centred, self.scales, strict=True)]
+        self.priced = bool(np.isfinite(self.scales[0]))
+        """Whether any price ever varies."""
         self.needs_law = bool(self.censored.any() or self.truncated.any())
 
     def start(self) -> Floats:

@@ -118,7 +118,7 @@ def fit_model(panel: Panel, wanted: Collection[str] | None, tolerance: float = 1
         for part in map(part_of, left_out)
         if _explained_by(cells, [term for term in left_out if part_of(term) == part]) > _BLURRED
     }
-    if blurring:
+    if blurring and cells.priced:
         narrow, full = chosen.sensitivity, wide.sensitivity
         added = np.maximum(full.standard_error**2 - narrow.standard_error**2, 0)
         chance = max(2 * np.sqrt(added), narrow.standard_error, 0.01 * abs(narrow.value))
@@ -139,7 +139,8 @@ def _market_seen(model: Model) -> tuple[Floats, Floats, Floats]:
     padded = total + _FEW
     miss = np.log1p((by_period(residual).sum(0) / padded).clip(-0.9)) * padded / total
     prices = by_period(weight * (x - by_period(point.shares * x)[..., None])).sum(0) / total
-    prices *= model.sensitivity.standard_error * point.cells.scales[0]
+    if point.cells.priced:
+        prices *= model.sensitivity.standard_error * point.cells.scales[0]
     return point.calendar @ point.gamma + miss, total / (total + _MANY) * (total > 1e-9), prices
 
 
@@ -181,7 +182,7 @@ def _separable(panel: Panel, menu: Menu) -> tuple[Cells, Menu, tuple[str, ...], 
     """Leave out each control, and the calendar, if the fit could not tell it from the rest."""
     cells, inseparable, redundant = Cells(panel), [], []
     calendar = Calendar(panel.clock, panel.steps, menu.wide).columns
-    if _explained(cells, cells.x[0], [], calendar) > _SAME:
+    if cells.priced and _explained(cells, cells.x[0], [], calendar) > _SAME:
         inseparable.append("the calendar")
         menu, calendar = Menu.of(panel.clock, panel.steps, ()), calendar[:, :0]
     kept: list[int] = []
@@ -189,7 +190,9 @@ def _separable(panel: Panel, menu: Menu) -> tuple[Cells, Menu, tuple[str, ...], 
         others = [cells.x[k] for k in kept]
         if _explained(cells, cells.x[i], others, calendar) > _SAME:
             redundant.append(control.name)
-        elif _explained(cells, cells.x[0], [*others, cells.x[i]], calendar) > _SAME:
+        elif (
+            cells.priced and _explained(cells, cells.x[0], [*others, cells.x[i]], calendar) > _SAME
+        ):
             inseparable.append(repr(control.name))
         else:
             kept.append(i)
