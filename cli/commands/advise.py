@@ -1,9 +1,10 @@
 """`subst-env advise`."""
 
+import json
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -23,6 +24,15 @@ def advise(
             metavar="NUMBERS|FILE",
         ),
     ],
+    on_order: Annotated[
+        str | None,
+        typer.Option(
+            help="Open orders: a number for each product (0,30), lists from the next period on "
+            "([[0,40],[30]]), or a file with product, quantity and due. Default: the stock file's "
+            "'on order' column.",
+            metavar="NUMBERS|FILE",
+        ),
+    ] = None,
     period: Annotated[int, typer.Option(help="Today's period, counted from 0.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
@@ -47,12 +57,13 @@ def advise(
         raise InputError("Give either --json or --csv. --out writes the other to a file.")
     if out:
         advice_format(out)
-        refuse_same(out, problem, inventory)
+        refuse_same(out, problem, inventory, *filter(None, [on_order]))
         refuse_existing(out, overwrite)
     advice = fitting.advise(
         problem,
-        _numbers_or_path(inventory),
+        _numbers_or_path("--inventory", inventory),
         period,
+        on_order=None if on_order is None else _orders(on_order),
         tolerance=tolerance,
         episodes=episodes,
         seed=seed,
@@ -70,13 +81,24 @@ def advise(
         say(f"{advice}\nWrote {out}." if out else str(advice))
 
 
-def _numbers_or_path(text: str) -> list[float] | str:
+def _orders(text: str) -> Any:
+    if not text.lstrip().startswith("["):
+        return _numbers_or_path("--on-order", text)
     try:
-        return numbers("--inventory", text) or text
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"--on-order {text[:60]!r} is not a list for each product. Write it like [[0,40],[30]]."
+        ) from None
+
+
+def _numbers_or_path(option: str, text: str) -> list[float] | str:
+    try:
+        return numbers(option, text) or text
     except InputError:
         if os.path.exists(text):  # noqa: PTH110 (Path.exists raises on an overlong name)
             return text
         raise InputError(
-            f"--inventory {text!r} is neither a file nor a list of numbers. Check the path, or "
-            "write the stock like 150,20.5, with decimal points."
+            f"{option} {text!r} is neither a file nor a list of numbers. Check the path, or "
+            "write them like 150,20.5, with decimal points."
         ) from None

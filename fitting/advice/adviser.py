@@ -1,15 +1,9 @@
 """`advise`: from today's stock to orders and prices.
 
-The periods that remain are solved as a problem of their own that starts from today's stock. The
-gain over base stock is then that policy's regret, or its paired difference from the solver's policy
-where the solution is only near-optimal.
+The periods that remain are solved as a problem of their own that starts from today's state.
 """
 
-import os
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import astuple
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,26 +15,26 @@ from subst_env.errors import InputError, whole_number
 from subst_env.fitting.advice.periods import remaining
 from subst_env.fitting.advice.ranges import price_ranges
 from subst_env.fitting.advice.result import Advice
-from subst_env.fitting.reading.stock import Stock, read_stock
+from subst_env.fitting.advice.solving import NEAR_ENOUGH, profit_and_gain, solved
+from subst_env.fitting.advice.today import state_of
+from subst_env.fitting.reading.cells import Mask
+from subst_env.fitting.reading.orders import Today
 from subst_env.fitting.record import Record
+from subst_env.fitting.sales.panel import listed
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem
-from subst_env.model.decision import Decision, checked_inventory
+from subst_env.io.schema import MAX_EPISODE_LENGTH
+from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
-from subst_env.solvers import Estimate, Solution, base_stock, evaluate, solve
-from subst_env.solvers.bounded import BoundedSolution
+from subst_env.solvers import Solution
+from subst_env.solvers.dp.limits import MAX_PRODUCTS
+from subst_env.solvers.lattice.refinement import usual_work
+from subst_env.solvers.reference import ReferenceSolution
 from subst_env.solvers.scoring.estimate import money
 from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
-_LARGE_GRID_TOLERANCE = 1e-3
-"""Finer grids take many times longer with three or four products, and hardly move a decision."""
-_LOOSEST_GAP = 1e-2
-"""With four products, a certificate looser than this is not taken in place of the exact solver."""
 _EPISODES = {3: 500, 4: 200}
-_SHORT = 4
-"""The periods up to which three products are quick to solve exactly, whatever their noise."""
-_NEGLIGIBLE = 1e-6
-"""A gain below this fraction of the profit is rounding."""
+_ENDLESS_EPISODES = 200
 
 
 def advise(
@@ -48,6 +42,7 @@ def advise(
     inventory: ArrayLike | Mapping[str, float] | PathLike | pd.DataFrame,
     period: int = 0,
     *,
+    on_order: Sequence[Any] | Mapping[str, Any] | PathLike | pd.DataFrame | None = None,
     tolerance: float | None = None,
     episodes: int | None = None,
     seed: int = 0,
@@ -56,15 +51,19 @@ def advise(
     sheet: str | None = None,
     progress: bool = True,
 ) -> Advice:
-    """Return orders and prices for today's stock: optimal for up to four products.
+    """Return orders and prices for today's stock: optimal, or else saying how near they are.
 
     Args:
         problem: A scenario name, path, dict or `Problem`.
         inventory: A number for each product, a dict or series by name, or a file or data frame with
             a column of names and one of stock. Negative stock is backlog.
         period: Today's period, counted from 0.
-        tolerance: The solver's error, as a fraction of the value. With three or four products the
-            default is 1e-3, and giving it asks for the exact solver, which can take minutes.
+        on_order: What was ordered before today and has not come. For each product, in order or by
+            name, a total or a list of amounts from the next period on. Or a file or data frame
+            with a row for each order: product, quantity and due. By default what the table of
+            stock has on order.
+        tolerance: The solver's error, as a fraction of the value. With up to four products, giving
+            it asks for the exact solver, which can take minutes.
         episodes: How many simulated episodes measure the gain over base stock. By default 2,000,
             and fewer from three products on.
         seed: The seed of those episodes.
@@ -77,122 +76,106 @@ def advise(
         The advice. It has a date, and a range for each price, if the problem has a `[fit]` table.
     """
     problem = load_problem(problem)
-    period = whole_number("period", period, 0, problem.horizon - 1)
-    record = Record.of(problem)
+    last = MAX_EPISODE_LENGTH if problem.infinite else problem.horizon - 1
+    period = whole_number("period", period, 0, last)
+    record, size, layout = Record.of(problem), problem.n_products, problem.state
     if episodes is None:
-        size = problem.n_products
         episodes = _EPISODES.get(size, min(max(12_000 // size, 100), 2000))
+        episodes = _ENDLESS_EPISODES if problem.infinite else episodes
     whole_number("episodes", episodes, 2, MAX_EPISODES)
     whole_number("seed", seed, 0)
-    stock = _stock(problem, inventory, decimal, encoding, sheet)
-    today = stock.inventory
-    rest = remaining(problem, period, today)
-    solution, gap = _solved(rest, today, tolerance, progress)
-    decision = solution.decide(today)
-    baseline = evaluate(base_stock(rest), solution, episodes, seed)
-    if isinstance(solution, BoundedSolution):
-        assert baseline.versus_solver is not None
-        gain, profit = baseline.versus_solver.mapped(-1), solution.policy_value.mean
-    else:
-        lost = baseline.regret.mapped(widen=solution.error)
-        gain = Estimate(*(max(end, 0.0) for end in (lost.mean, lost.low, lost.high)))
-        profit = solution.expected_value
-    gain = Estimate(*(end * (abs(end) > _NEGLIGIBLE * abs(profit)) + 0.0 for end in astuple(gain)))
-    notes = [*stock.notes, *_at_bounds(rest, decision.prices)]
-    if gap is not None:
-        notes.append(
-            f"This advice is shown by a bound to be within {gap:.3%} of the optimal profit. "
-            "--tolerance asks for the exact solver, which is slower."
-        )
-    ranges = _ranges(rest, record, today, decision, notes)
-    if not solution.converged:
-        notes.append(f"The solver missed its tolerance; its error is {money(solution.error)}.")
+    today = Today(record.clock, period, int(layout.slots.max()))
+    state, notes = state_of(problem, inventory, on_order, today, decimal, encoding, sheet)
+    rest = remaining(problem, 0 if problem.infinite else period, state)
+    solution = solved(rest, tolerance, progress)
+    decision = solution.decide(layout.stock(state), 0, layout.pipeline(state))
+    profit, gain = profit_and_gain(solution, episodes, seed)
+    notes += [*_at_bounds(rest, decision.prices), *_too_late(rest), *_assurance(solution)]
+    low = high = None
+    if record.slope_error is not None and problem.choice.name in ("logit", "linear"):
+        try:
+            low, high = price_ranges(solution, record, state, decision)
+        except InputError:
+            notes.append(
+                "The prices have no range, because demand at the ends of the fit's intervals gives "
+                "no problem whose prices can be solved for. Distrust them."
+            )
+    waits, certified = problem.lead_time.any(), solution.certified_gap.high <= NEAR_ENOUGH
     return Advice(
         products=problem.products,
         period=period,
-        horizon=problem.horizon,
-        inventory=today,
+        horizon=None if problem.infinite else problem.horizon,
+        inventory=layout.stock(state),
         order=decision.order,
         prices=decision.prices,
         expected_demand=decision.shares * rest.market_size[0],
-        overstocked=decision.not_to_order & (today > 0),
+        overstocked=_overstocked(solution, state, decision),
         expected_profit=profit,
         gain=gain,
-        exact=solution.exact or (gap is not None and gap <= _LARGE_GRID_TOLERANCE),
+        exact=solution.exact or (size <= MAX_PRODUCTS and certified),
         upper_bound=solution.upper_bound,
         notes=tuple(notes),
         date=None if record.clock.start is None else str(record.clock.dates(period)),
         period_length=str(record.clock) if record.clock.unit else None,
-        price_low=ranges[0],
-        price_high=ranges[1],
+        price_low=low,
+        price_high=high,
+        on_order=layout.on_order(state) if waits else None,
+        lead_time=problem.lead_time if waits else None,
+        whole_units=problem.whole_units,
+        per_period=problem.infinite and problem.discount == 1,
     )
 
 
-def _solved(
-    problem: Problem, stock: Floats, tolerance: float | None, progress: bool
-) -> tuple[Solution, float | None]:
-    """Return a solution, and its certified gap if it stands in for the exact one.
-
-    From one known state, the decomposition usually certifies its policy to better than the exact
-    solver's tolerance. It is many times faster with four products, or three that share shocks.
-    """
-    run = partial(solve, problem, max_inventory=stock, progress=progress)
-    if tolerance is not None or problem.n_products not in (3, 4):
-        return run(tolerance=tolerance), None
-    tied = problem.volume is not None or problem.correlation is not None
-    if problem.n_products == 4 or (tied and problem.horizon > _SHORT):
-        with suppress(InputError):  # The exact solver handles more.
-            solution = run("decomposition", _LARGE_GRID_TOLERANCE)
-            gap = solution.certified_gap.high
-            if gap <= (_LOOSEST_GAP if problem.n_products == 4 else _LARGE_GRID_TOLERANCE):
-                return solution, gap
-    return run(tolerance=_LARGE_GRID_TOLERANCE), None
-
-
-def _ranges(
-    problem: Problem, record: Record, stock: Floats, decision: Decision, notes: list[str]
-) -> tuple[Floats, Floats] | tuple[None, None]:
-    if record.slope_error is None or problem.choice.name not in ("logit", "linear"):
-        return None, None
-    try:
-        return price_ranges(problem, record, stock, decision)
-    except InputError:
+def _assurance(solution: Solution) -> list[str]:
+    """Say what is known of the distance to the optimum, unless it is only the solver's error."""
+    notes, problem = [], solution.problem
+    if isinstance(solution, ReferenceSolution):
+        notes.append(f"No gap to the optimal profit is proven, because {solution.reason}.")
+    elif not solution.exact:
         notes.append(
-            "The prices have no range, because demand at the ends of the fit's intervals gives no "
-            "problem that can be solved. Distrust them."
+            "This advice is shown by a bound to be within "
+            f"{max(solution.certified_gap.high, 0):.3%} of the optimal profit."
         )
-        return None, None
+    few = not solution.exact and problem.n_products <= MAX_PRODUCTS
+    if few and (not problem.has_frictions or np.isfinite(usual_work(problem))):
+        notes[0] += " --tolerance asks for the exact solver, which is slower."
+    if not solution.converged:
+        notes.append(f"The solver missed its tolerance; its error is {money(solution.error)}.")
+    return notes
 
 
-def _stock(problem: Problem, given: Any, *reading: str | None) -> Stock:
-    by_name = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
-    if by_name or isinstance(given, Mapping):
-        given = pd.DataFrame(list(given.items()), columns=["product", "stock"], dtype=object)
-    if isinstance(given, str | os.PathLike | pd.DataFrame):
-        return read_stock(given, problem.products, *reading)
-    if (
-        isinstance(given, list | tuple | np.ndarray)
-        and len(np.atleast_1d(given)) != problem.n_products
-    ):
-        raise InputError(
-            f"The inventory needs {problem.n_products} numbers, not {len(np.atleast_1d(given))}: "
-            f"one for each of {', '.join(problem.products[:10])}"
-            f"{', ...' * (problem.n_products > 10)}, with no thousands separators."
-        )
-    inventory = checked_inventory(problem, given)
-    if inventory.ndim != 1:
-        raise InputError("Advice is for one state. For a batch, use solve(problem).decide.")
-    return Stock(inventory)
+def _arrives(problem: Problem) -> Mask:
+    return (problem.lead_time < problem.horizon) | problem.infinite
+
+
+def _too_late(problem: Problem) -> list[str]:
+    late = [problem.products[j] for j in np.flatnonzero(~_arrives(problem))]
+    return [
+        f"An order of {listed(late)} would arrive after the horizon. If the shop goes on, use a "
+        "problem with more periods."
+    ] * bool(late)
+
+
+def _overstocked(solution: Solution, state: Floats, decision: Decision) -> Mask:
+    """Mark the products that are not ordered for having too much.
+
+    With a fixed cost, an order also waits while stock is below what a delivery would bring it to.
+    """
+    problem, enough = solution.problem, np.zeros(len(decision.order))
+    if problem.order_cost.any() or problem.joint_order_cost.any():
+        from_empty = solution.decide_batch(0 * state[None], 0).order[0]
+        enough = from_empty + problem.lead_time * decision.shares * problem.market_size[0]
+    could = _arrives(problem) & (problem.capacity[0] > 0)
+    return decision.not_to_order & could & (problem.state.position(state) > enough)
 
 
 def _at_bounds(problem: Problem, prices: Floats) -> list[str]:
     notes, market = [], problem.market[0]
-    free = market.low < market.high
+    free = (market.low < market.high) & (problem.ladder is None)
     for key, bound in (("min", market.low), ("max", market.high)):
         held = [
             problem.products[j] for j in np.flatnonzero(free & np.isclose(prices, bound, 1e-4, 0))
         ]
         if held:
-            names = ", ".join(map(repr, held[:5])) + f" and {len(held) - 5} more" * (len(held) > 5)
-            notes.append(f"Priced at the bound prices.{key}: {names}.")
+            notes.append(f"Priced at the bound prices.{key}: {listed(held)}.")
     return notes

@@ -6,8 +6,8 @@ from subst_env.arrays import Floats
 from subst_env.model.problem import Problem
 
 
-def remaining(problem: Problem, period: int, inventory: Floats, end: int | None = None) -> Problem:
-    """Return the problem that starts in this period with this stock, and stops before `end`."""
+def remaining(problem: Problem, period: int, state: Floats, end: int | None = None) -> Problem:
+    """Return the problem that starts in this period and state, and stops before `end`."""
 
     def cut(value: Any) -> Any:
         if not isinstance(value, dict):
@@ -17,6 +17,9 @@ def remaining(problem: Problem, period: int, inventory: Floats, end: int | None 
             for key, item in value.items()
         }
 
-    horizon = (end or problem.horizon) - period
-    changed = {"horizon": horizon, "start": {"inventory": inventory.tolist()}}
-    return Problem(cut(problem.to_dict()) | changed, problem.name)
+    data, layout = cut(problem.to_dict()), problem.state
+    data["start"] = {"inventory": layout.stock(state).tolist(), "pipeline": layout.pipeline(state)}
+    if end is not None or not problem.infinite:
+        data.pop("episode_length", None)
+        data["horizon"] = (end or problem.horizon) - period
+    return Problem(data, problem.name)

@@ -12,54 +12,73 @@ from typing import Any
 import numpy as np
 
 from subst_env.arrays import Floats
+from subst_env.errors import InputError
 from subst_env.fitting.advice.periods import remaining
 from subst_env.fitting.record import Record
 from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
-from subst_env.solvers import AccuracyWarning, solve
+from subst_env.solvers import AccuracyWarning, Solution, solve
 
 _Z = 1.96
 _TOLERANCE = 1e-2
+_LONGEST = 26
 _LEAST_SLOPE = 0.05
 """Where the interval reaches zero, the part of the price effect that stands for its end."""
 
 
 def price_ranges(
-    problem: Problem, record: Record, stock: Floats, decision: Decision
+    solution: Solution, record: Record, state: Floats, decision: Decision
 ) -> tuple[Floats, Floats]:
-    """Return the lowest and highest of each price in the problem's first period.
+    """Return the lowest and highest of each price in the first period of the solved problem.
 
     Raises:
         InputError: If an end of an interval gives no problem that can be solved.
     """
-    data = _simplified(problem, stock, decision)
+    problem, layout = solution.problem, solution.problem.state
+    data = _simplified(problem, state, decision)
+    # The decomposition is the quicker, but with frictions it prices only under logit.
+    split = problem.choice.name == "logit" if problem.has_frictions else problem.n_products > 2
+    method = "decomposition" if split else solution.method if problem.has_frictions else "dp"
+    if method == "reference":
+        raise InputError("The prices were not optimised.")
 
     def prices(slope: float, level: float) -> Floats:
         changed = Problem(data | {"choice": _moved(data["choice"], record, slope, level)})
-        method = "auto" if problem.n_products <= 2 else "decomposition"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
-            solution = solve(changed, method, _TOLERANCE, max_inventory=stock, progress=False)
-        return solution.decide(stock).prices
+            rough = solve(
+                changed, method, _TOLERANCE, max_inventory=layout.stock(state), progress=False
+            )
+        return rough.decide(layout.stock(state), 0, layout.pipeline(state)).prices
 
     base = prices(0, 0)
     by_slope = np.array([prices(_Z, 0), base, prices(-_Z, 0)]) - base
     by_level = prices(0, _Z) - base
     market = problem.market[0]
-    # A price that a bound holds may be freed by lower demand, where higher demand leaves it.
+    # A price that a bound or a rung holds may be freed by lower demand, where higher leaves it.
+    if problem.ladder is not None:
+        tried = base + np.vstack(
+            [by_slope, by_level, prices(0, -_Z) - base, decision.prices - base]
+        )
+        return tried.min(0).round(10), tried.max(0).round(10)
     if np.isclose(base, market.high).any():
         by_level = np.maximum(np.abs(by_level), np.abs(prices(0, -_Z) - base))
     low = decision.prices - np.hypot(by_slope.min(0), by_level)
     high = decision.prices + np.hypot(by_slope.max(0), by_level)
-    return low.clip(market.low, decision.prices), high.clip(decision.prices, market.high)
+    return np.minimum(low.clip(market.low), decision.prices), np.maximum(
+        high.clip(max=market.high), decision.prices
+    )
 
 
-def _simplified(problem: Problem, stock: Floats, decision: Decision) -> dict[str, Any]:
-    """Return the problem until today's stock is gone, without what only ties products' noise."""
+def _simplified(problem: Problem, state: Floats, decision: Decision) -> dict[str, Any]:
+    """Return the problem until today's stock and order are gone, without what only ties noise."""
     demand = np.cumsum(np.outer(problem.market_size, decision.shares), axis=0)
-    horizon = min(int((0.8 * demand < stock).sum(0).max()) + 2, problem.horizon)
-    data = remaining(problem, 0, stock, horizon).to_dict()
-    if horizon < problem.horizon:
+    batched = problem.order_cost.any() or problem.joint_order_cost.any()
+    stock = problem.state.position(state) + decision.order * batched
+    horizon = max(int((0.8 * demand < stock).sum(0).max()), int(problem.lead_time.max())) + 2
+    horizon = min(horizon, problem.horizon, _LONGEST if problem.has_frictions else horizon)
+    data = remaining(problem, 0, state, horizon).to_dict()
+    if horizon < problem.horizon or problem.infinite:
         data["costs"]["salvage"] = problem.purchase[horizon - 1].tolist()
     if "noise" in data["demand"]:
         data["demand"].pop("volume", None)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Ints
 from subst_env.errors import InputError
 from subst_env.fitting.report.text import aligned, amount
 from subst_env.io.files import PathLike, spreadsheet_text, write_text
@@ -27,7 +27,8 @@ class Advice:
 
     products: tuple[str, ...]
     period: int
-    horizon: int
+    horizon: int | None
+    """None if it is infinite."""
     inventory: Floats
     order: Floats
     prices: Floats
@@ -35,14 +36,15 @@ class Advice:
     overstocked: NDArray[np.bool_]
     """True where there is stock, and so much that nothing should be ordered."""
     expected_profit: float
-    """From this period to the horizon, discounted to this period, if advice is always followed."""
+    """From this period to the horizon, discounted to this period, if advice is always followed.
+    With `per_period`, this and the gain are long-run means a period."""
     gain: Estimate
     """How much of that profit the base-stock policy would miss, with a 95% interval that
     includes the solver's error."""
     exact: bool
     """True if the advice is optimal to the solver's tolerance, and False if only near-optimal."""
     upper_bound: float
-    """An expected profit that no policy exceeds."""
+    """An expected profit that no policy exceeds, or infinity if none is proven."""
     notes: tuple[str, ...]
     date: str | None = None
     """The first day of the period, such as "2025-01-06", if the problem records its dates."""
@@ -51,17 +53,27 @@ class Advice:
     price_low: Floats | None = None
     price_high: Floats | None = None
     """Each price's range over the fit's 95% intervals, if the problem records them."""
+    on_order: Floats | None = None
+    lead_time: Ints | None = None
+    """What was ordered before today, and the periods that an order takes, if any takes some."""
+    whole_units: bool = False
+    per_period: bool = False
+    """True for an infinite horizon without a discount."""
 
     def rows(self) -> list[dict[str, Any]]:
         """Return a dict for each product."""
-        columns = {
-            "inventory": self.inventory,
-            "order": self.order,
-            "order_up_to": self.inventory + self.order,
+        amounts = {"inventory": self.inventory, "on_order": self.on_order, "order": self.order}
+        columns: dict[str, Any] = {name: each for name, each in amounts.items() if each is not None}
+        columns["order_up_to"] = sum(columns.values())
+        if self.whole_units:
+            columns = {name: np.rint(each).astype(int) for name, each in columns.items()}
+        columns |= {
             "price": self.prices,
             "expected_demand": self.expected_demand,
             "overstocked": self.overstocked,
         }
+        if self.lead_time is not None:
+            columns["lead_time"] = self.lead_time
         if self.price_low is not None and self.price_high is not None:
             columns |= {"price_low": self.price_low, "price_high": self.price_high}
         return [
@@ -81,7 +93,8 @@ class Advice:
             "expected_profit": self.expected_profit,
             "gain_over_base_stock": asdict(self.gain),
             "exact": self.exact,
-            "upper_bound": self.upper_bound,
+            "upper_bound": self.upper_bound if np.isfinite(self.upper_bound) else None,
+            "per_period": self.per_period,
             "notes": list(self.notes),
         }
 
@@ -108,12 +121,12 @@ class Advice:
             write_text(path, text if text.isascii() else f"\ufeff{text}", overwrite)
 
     def __repr__(self) -> str:
-        columns = {
-            "product": list(self.products),
-            "stock": [amount(value) for value in self.inventory],
-            "order": [amount(value) for value in self.order],
-            "price": list(map(_price, self.prices)),
+        amounts = {"stock": self.inventory, "on order": self.on_order, "order": self.order}
+        columns = {"product": list(self.products)}
+        columns |= {
+            key: list(map(amount, each)) for key, each in amounts.items() if each is not None
         }
+        columns["price"] = list(map(_price, self.prices))
         ranged = self.price_low is not None and self.price_high is not None
         if self.price_low is not None and self.price_high is not None:
             ends = zip(self.price_low, self.price_high, strict=True)
@@ -123,13 +136,22 @@ class Advice:
             "overstocked": ["yes" if flag else "no" for flag in self.overstocked],
         }
         when = f", the {self.period_length} of {self.date}" if self.date else ""
+        proven = np.isfinite(self.upper_bound)
+        title = "Optimal" if self.exact else "Near-optimal" if proven else "Suggested"
+        periods, span = "an infinite horizon", "from now on"
+        if self.horizon is not None:
+            periods, span = f"0 to {self.horizon - 1}", "from now to the horizon"
         lines = [
-            f"{'Optimal' if self.exact else 'Near-optimal'} orders and prices for period "
-            f"{self.period} (of 0 to {self.horizon - 1}){when}:",
+            f"{title} orders and prices for period {self.period} (of {periods}){when}:",
             aligned(columns),
             "",
-            f"Expected profit from now to the horizon: {money(self.expected_profit)}"
-            + ("" if self.exact else f" (no policy exceeds {money(self.upper_bound)})"),
+            f"Expected profit {'a period, in the long run' if self.per_period else span}: "
+            + money(self.expected_profit)
+            + (
+                f" (no policy exceeds {money(self.upper_bound)})"
+                if proven and not self.exact
+                else ""
+            ),
             f"Expected gain over base stock: {self._gain()} (95% interval)",
             *["Price ranges cover the fit's 95% intervals. Profit and gain take the fit as exact."]
             * ranged,

@@ -17,9 +17,16 @@ from subst_env.fitting.reading.cells import (
     Sheet,
     header_key,
     is_blank,
-    is_total,
     name_key,
     tidy,
+)
+from subst_env.fitting.reading.orders import (
+    OpenOrders,
+    OrderColumns,
+    Today,
+    left_out,
+    name_rule,
+    names_column,
 )
 from subst_env.fitting.reading.tables import read_table
 from subst_env.io.files import PathLike
@@ -38,6 +45,7 @@ class Stock:
 
     inventory: Floats
     notes: tuple[str, ...] = ()
+    orders: OpenOrders | None = None
 
 
 def read_stock(
@@ -46,11 +54,15 @@ def read_stock(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    today: Today | None = None,
 ) -> Stock:
-    """Read a CSV, TSV or xlsx file, with or without headers, matching products by name."""
+    """Read a CSV, TSV or xlsx file, with or without headers, matching products by name.
+
+    Columns of open orders are read if `today` is given.
+    """
     keys = set(map(name_key, products))
     table = read_table(source, partial(_score, keys=keys), encoding, sheet)
-    names, levels = _columns(table, keys)
+    names, levels, ordered = _columns(table, products)
     listed = ~(names.where(is_blank) | levels.where(is_blank))
     listed[0] &= name_key(names.header) in keys
     used = np.zeros(len(listed), bool)
@@ -65,12 +77,9 @@ def read_stock(
             f"{table.source}, row {names.rows[rows[j]]} has no stock for {products[j]!r}. Fill it "
             "in, with 0 for none."
         )
-    others = [tidy(cell) for cell in names[listed & ~used].cells if not is_total(cell)]
-    notes = (f"The stock is from the sheet {table.name!r}. {note}" for note in table.notes)
-    if not others:
-        return Stock(inventory, tuple(notes))
-    shown = ", ".join(repr(name[:40]) for name in others[:5]) + ", ..." * (len(others) > 5)
-    return Stock(inventory, (*notes, f"Left out as not in the problem ({len(others):,}): {shown}."))
+    notes = [f"The stock is from the sheet {table.name!r}. {note}" for note in table.notes]
+    orders = today and ordered.read(table, np.array(rows), np.arange(len(rows)), decimal, today)
+    return Stock(inventory, (*notes, *left_out(names[listed & ~used])), orders)
 
 
 def _score(row: list[str], keys: set[str]) -> int:
@@ -81,13 +90,16 @@ def _score(row: list[str], keys: set[str]) -> int:
     return READABLE * (sum(map(bool, row)) > 1 and not keys.isdisjoint(map(name_key, row)))
 
 
-def _columns(table: Sheet, keys: set[str]) -> tuple[Column, Column]:
-    """Return the column that names most of the products, and the column of stock."""
+def _columns(table: Sheet, products: Sequence[str]) -> tuple[Column, Column, OrderColumns]:
+    """Return the column that names the products, that of the stock, and those of open orders."""
     filled = [column for column in table.columns if not all(map(is_blank, column.cells))]
     if len(filled) < 2:
         raise InputError(f"{table.source} has only one column. {_SHAPE}")
-    names = max(filled, key=lambda column: len(keys.intersection(map(name_key, column.cells))))
+    names = names_column(filled, products)
     filled.remove(names)
+    ordered = OrderColumns.among(filled)
+    if not (filled := [column for column in filled if column not in ordered]):
+        raise InputError(f"{table.source} has open orders, but no column of stock. Add one.")
     if len(filled) > 1:
         filled = [column for column in filled if header_key(column.header) in _STOCK_HEADERS]
     if len(filled) != 1:
@@ -95,12 +107,12 @@ def _columns(table: Sheet, keys: set[str]) -> tuple[Column, Column]:
             f"{table.source} has several columns that could be the stock. {_SHAPE} Put quotes "
             "around any name or number that contains a comma."
         )
-    return names, filled[0]
+    return names, filled[0], ordered
 
 
 def _rows(names: Column, products: Sequence[str]) -> list[int]:
-    """Return each product's row. Letter case counts only where it tells two products apart."""
-    key = name_key if len(set(map(name_key, products))) == len(products) else tidy
+    """Return each product's row."""
+    key = name_rule(products)
     spelt = [key(cell) for cell in names.cells]
     found: dict[str, list[int]] = {key(product): [] for product in products}
     for row in np.flatnonzero(names.where(lambda cell: key(cell) in found)).tolist():

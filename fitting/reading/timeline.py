@@ -48,6 +48,14 @@ class Clock:
             return months.astype("M8[D]")
         return self.start + units * int(DAYS[self.unit])
 
+    def steps(self, dates: Dates) -> NDArray[np.int64]:
+        """Return the step that each day falls in."""
+        assert self.start is not None and self.unit is not None
+        if self.monthly:
+            months = (dates.astype("M8[M]") - self.start.astype("M8[M]")).astype(np.int64)
+            return months // (self.count * _MONTHS[self.unit])
+        return (dates - self.start).astype(np.int64) // (self.count * int(DAYS[self.unit]))
+
     def from_step(self, step: int) -> "Clock":
         """Return the clock whose step 0 is this one."""
         return self if self.start is None else replace(self, start=self.dates([step])[0])

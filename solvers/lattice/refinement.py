@@ -68,6 +68,17 @@ def solve_on_lattice(
     return solution
 
 
+def usual_work(problem: Problem) -> float:
+    """Return about the seconds that the default tolerance takes, or infinity if it cannot fit."""
+    if problem.n_products > size.MAX_PRODUCTS:
+        return np.inf
+    exact = exact_steps(problem) is not None and not has_free_prices(problem)
+    lattice = lattice_of(
+        problem, first_ranges(problem, problem.start_high), _USUAL_LEVEL * (not exact)
+    )
+    return size.work(lattice) if size.fits(lattice) else np.inf
+
+
 def _refuse_unstable(problem: Problem) -> None:
     if problem.infinite and problem.discount == 1 and not problem.lost_sales:
         least = problem.market_size[0] * problem.market.least[0]

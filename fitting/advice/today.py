@@ -1,0 +1,140 @@
+"""Today's state, from the stock and the open orders in any of their forms."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subst_env.arrays import Floats
+from subst_env.errors import InputError
+from subst_env.fitting.reading.orders import OpenOrders, Today, name_rule, read_orders
+from subst_env.fitting.reading.stock import Stock, read_stock
+from subst_env.fitting.sales.panel import listed
+from subst_env.io.fields import is_list, number
+from subst_env.io.frictions import stock_fault
+from subst_env.model.decision import checked_inventory
+from subst_env.model.problem import Problem
+
+_TABLE = str | os.PathLike | pd.DataFrame
+
+
+def state_of(
+    problem: Problem,
+    inventory: Any,
+    on_order: Any,
+    today: Today,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> tuple[Floats, list[str]]:
+    """Return the state (W,), and notes on how it was understood."""
+    stock = _stock(
+        problem, inventory, decimal, encoding, sheet, today if on_order is None else None
+    )
+    _check(problem, "The stock", np.arange(problem.n_products), stock.inventory)
+    orders = stock.orders
+    if isinstance(on_order, _TABLE):
+        orders = read_orders(on_order, problem.products, today, decimal, encoding)
+    elif on_order is not None:
+        orders = _listed_orders(problem, on_order)
+    state = np.zeros(problem.state.width)
+    state[: problem.n_products] = stock.inventory
+    if orders is not None:
+        return state, [*stock.notes, *orders.notes, *_add(problem, orders, state)]
+    silent = (
+        "Nothing is taken to be on order. If something is, give --on-order, or a column headed "
+        "'on order' in the stock file."
+    )
+    return state, [*stock.notes, *[silent] * bool(problem.state.slots.any())]
+
+
+def _by_name(given: Any) -> bool:
+    named = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
+    return named or isinstance(given, Mapping)
+
+
+def _stock(problem: Problem, given: Any, *reading: Any) -> Stock:
+    if _by_name(given):
+        given = pd.DataFrame(list(given.items()), columns=["product", "stock"], dtype=object)
+    if isinstance(given, _TABLE):
+        return read_stock(given, problem.products, *reading)
+    if isinstance(given, list | tuple | np.ndarray):
+        _check_count(problem, "The inventory", len(np.atleast_1d(given)))
+    inventory = checked_inventory(problem, given)
+    if inventory.ndim != 1:
+        raise InputError("Advice is for one state. For a batch, use solve(problem).decide.")
+    return Stock(inventory)
+
+
+def _check_count(problem: Problem, what: str, count: int) -> None:
+    if count != problem.n_products:
+        raise InputError(
+            f"{what} needs {problem.n_products} numbers, not {count}: one for each of "
+            f"{', '.join(problem.products[:10])}{', ...' * (problem.n_products > 10)}, with no "
+            "thousands separators."
+        )
+
+
+def _check(problem: Problem, what: str, product: Any, amounts: Floats) -> None:
+    for j, amount in zip(product, amounts, strict=True):
+        if fault := stock_fault(np.array(amount), problem.lost_sales, problem.whole_units):
+            raise InputError(f"{what} of {problem.products[j]!r} is {amount:.10g}: {fault}")
+
+
+def _listed_orders(problem: Problem, given: Any) -> OpenOrders:
+    """Read for each product a total, or a list of amounts from the next period on."""
+    slots = problem.state.slots
+    if _by_name(given):
+        key = name_rule(problem.products)
+        named = {key(name): amounts for name, amounts in given.items()}
+        if unknown := sorted(named.keys() - set(map(key, problem.products))):
+            raise InputError(f"--on-order names {listed(unknown)}, which the problem has not.")
+        given = [named.get(key(name), 0) for name in problem.products]
+    entries = list(given) if is_list(given) or isinstance(given, pd.Series) else [given]
+    if problem.n_products == 1 and len(entries) > 1:
+        entries = [entries]
+    elif len(entries) == 1 and not is_list(entries[0]) and entries[0] == 0:
+        entries *= problem.n_products
+    _check_count(problem, "--on-order", len(entries))
+    orders = []
+    for j, own in enumerate(entries):
+        if is_list(own) and len(own) != slots[j]:
+            raise InputError(
+                f"--on-order lists {len(own)} amounts for {problem.products[j]!r}, whose lead time "
+                f"is {problem.lead_time[j]}. List {slots[j]}, from the next period on. What is "
+                "due now is stock."
+            )
+        dated = enumerate(own, 1) if is_list(own) else [(np.nan, own)]
+        orders += [(j, number("--on-order", amount, 0), due) for due, amount in dated]
+    product, amount, due = np.reshape(orders, (-1, 3)).T
+    return OpenOrders(product.astype(np.intp), amount, due)
+
+
+def _add(problem: Problem, orders: OpenOrders, state: Floats) -> list[str]:
+    """Put each order in its place in the state. One that is due by now is stock."""
+    real, layout, names = orders.amount > 0, problem.state, problem.products
+    product, amount, due = orders.product[real], orders.amount[real], orders.due[real]
+    _check(problem, "An open order", product, amount)
+    slots = layout.slots[product]
+    for j in product[np.isnan(due) & (slots > 1)]:
+        raise InputError(
+            f"The open order of {names[j]!r} may be due in 1 to {layout.slots[j]} periods. Say "
+            "when: with a 'due' column in the file, or with a list for each product in --on-order, "
+            "such as [[0,40],[25,0]], from the next period on."
+        )
+    due = np.where(np.isnan(due), slots, due).clip(min=0).astype(np.intp)
+    for i in np.flatnonzero(due > slots):
+        raise InputError(
+            f"An open order of {names[product[i]]!r} is due in {due[i]:,} period"
+            f"{'s' * int(due[i] > 1)}, but with a lead time of {problem.lead_time[product[i]]} one "
+            f"placed before today is due in at most {slots[i]}. Leave out today's own order, or "
+            "correct the due date or the lead time."
+        )
+    np.add.at(state, np.where(due > 0, layout.first[product] + due - 1, product), amount)
+    arrived = [names[j] for j in np.unique(product[due == 0])]
+    return [
+        f"Open orders of {listed(arrived)} are due by this period, going by their date or lead "
+        "time, so they are counted as stock."
+    ] * bool(arrived)
