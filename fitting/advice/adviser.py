@@ -26,6 +26,7 @@ from subst_env.io.loading import ProblemLike, load_problem
 from subst_env.io.schema import MAX_EPISODE_LENGTH
 from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
+from subst_env.model.scales import scales_of
 from subst_env.solvers import Solution
 from subst_env.solvers.dp.limits import MAX_PRODUCTS
 from subst_env.solvers.lattice.refinement import usual_work
@@ -90,15 +91,16 @@ def advise(
     solution = solved(rest, tolerance, progress)
     decision = solution.decide(layout.stock(state), 0, layout.pipeline(state))
     profit, gain = profit_and_gain(solution, episodes, seed)
-    notes += [*_at_bounds(rest, decision.prices), *_too_late(rest), *_assurance(solution)]
+    notes += [*_at_bounds(rest, decision.prices), *_sold_out(rest, state, decision)]
+    notes += [*_too_late(rest), *_assurance(solution)]
     low = high = None
-    if record.slope_error is not None and problem.choice.name in ("logit", "linear"):
+    if record.slope_error is not None and _prices_are_solved(solution):
         try:
-            low, high = price_ranges(solution, record, state, decision)
+            low, high = price_ranges(rest, record, state, decision)
         except InputError:
             notes.append(
                 "The prices have no range, because demand at the ends of the fit's intervals gives "
-                "no problem whose prices can be solved for. Distrust them."
+                "no problem that can be solved. Distrust them."
             )
     waits, certified = problem.lead_time.any(), solution.certified_gap.high <= NEAR_ENOUGH
     return Advice(
@@ -126,17 +128,30 @@ def advise(
     )
 
 
+def _prices_are_solved(solution: Solution) -> bool:
+    """Tell whether the prices come from a fitted model's optimum, and not from a rule."""
+    problem = solution.problem
+    if isinstance(solution, ReferenceSolution):
+        return problem.choice.name == "logit" and not problem.infinite
+    return problem.choice.name in ("logit", "linear")
+
+
 def _assurance(solution: Solution) -> list[str]:
     """Say what is known of the distance to the optimum, unless it is only the solver's error."""
     notes, problem = [], solution.problem
     if isinstance(solution, ReferenceSolution):
         notes.append(f"No gap to the optimal profit is proven, because {solution.reason}.")
+        if problem.infinite:
+            notes.append(
+                f"This advice is the tuned rule {solution.policy.name!r}, whose prices ignore the "
+                "stock. A horizon with a number of periods allows better advice, with a bound."
+            )
     elif not solution.exact:
         notes.append(
             "This advice is shown by a bound to be within "
             f"{max(solution.certified_gap.high, 0):.3%} of the optimal profit."
         )
-    few = not solution.exact and problem.n_products <= MAX_PRODUCTS
+    few = not solution.exact and problem.n_products <= MAX_PRODUCTS and not problem.infinite
     if few and (not problem.has_frictions or np.isfinite(usual_work(problem))):
         notes[0] += " --tolerance asks for the exact solver, which is slower."
     if not solution.converged:
@@ -159,14 +174,25 @@ def _too_late(problem: Problem) -> list[str]:
 def _overstocked(solution: Solution, state: Floats, decision: Decision) -> Mask:
     """Mark the products that are not ordered for having too much.
 
-    With a fixed cost, an order also waits while stock is below what a delivery would bring it to.
+    With a fixed cost or a lead time, an order may also wait when there is no more than usual.
     """
     problem, enough = solution.problem, np.zeros(len(decision.order))
-    if problem.order_cost.any() or problem.joint_order_cost.any():
+    if problem.order_cost.any() or problem.joint_order_cost.any() or problem.lead_time.any():
+        usual = scales_of(problem).usual_shares[0] * problem.market_size[0]
         from_empty = solution.decide_batch(0 * state[None], 0).order[0]
-        enough = from_empty + problem.lead_time * decision.shares * problem.market_size[0]
-    could = _arrives(problem) & (problem.capacity[0] > 0)
+        enough = np.maximum(from_empty, usual) + problem.lead_time * usual
+    could = _arrives(problem) & (problem.capacity[0] > 0) & (problem.state.stock(state) > 0)
     return decision.not_to_order & could & (problem.state.position(state) > enough)
+
+
+def _sold_out(problem: Problem, state: Floats, decision: Decision) -> list[str]:
+    market = problem.market[0]
+    empty = (problem.state.shelf(state, decision.order) <= 0) & (market.low < market.high)
+    names = [problem.products[j] for j in np.flatnonzero(empty & problem.lost_sales)]
+    return [
+        f"There is none of {listed(names)} to sell in this period, so the price only steers "
+        "customers away."
+    ] * bool(names)
 
 
 def _at_bounds(problem: Problem, prices: Floats) -> list[str]:

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.errors import InputError
 from subst_env.fitting.advice.periods import remaining
 from subst_env.fitting.record import Record
 from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
-from subst_env.solvers import AccuracyWarning, Solution, solve
+from subst_env.solvers import AccuracyWarning, Policy, solve
+from subst_env.solvers.shop.certificate import rough_policy
 
 _Z = 1.96
 _TOLERANCE = 1e-2
@@ -27,29 +27,20 @@ _LEAST_SLOPE = 0.05
 
 
 def price_ranges(
-    solution: Solution, record: Record, state: Floats, decision: Decision
+    problem: Problem, record: Record, state: Floats, decision: Decision
 ) -> tuple[Floats, Floats]:
-    """Return the lowest and highest of each price in the first period of the solved problem.
+    """Return the lowest and highest of each price in the problem's first period.
 
     Raises:
         InputError: If an end of an interval gives no problem that can be solved.
     """
-    problem, layout = solution.problem, solution.problem.state
-    data = _simplified(problem, state, decision)
-    # The decomposition is the quicker, but with frictions it prices only under logit.
-    split = problem.choice.name == "logit" if problem.has_frictions else problem.n_products > 2
-    method = "decomposition" if split else solution.method if problem.has_frictions else "dp"
-    if method == "reference":
-        raise InputError("The prices were not optimised.")
+    data, layout = _simplified(problem, state, decision), problem.state
 
     def prices(slope: float, level: float) -> Floats:
         changed = Problem(data | {"choice": _moved(data["choice"], record, slope, level)})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            rough = solve(
-                changed, method, _TOLERANCE, max_inventory=layout.stock(state), progress=False
-            )
-        return rough.decide(layout.stock(state), 0, layout.pipeline(state)).prices
+        return (
+            _roughly_solved(changed).decide(layout.stock(state), 0, layout.pipeline(state)).prices
+        )
 
     base = prices(0, 0)
     by_slope = np.array([prices(_Z, 0), base, prices(-_Z, 0)]) - base
@@ -68,6 +59,15 @@ def price_ranges(
     return np.minimum(low.clip(market.low), decision.prices), np.maximum(
         high.clip(max=market.high), decision.prices
     )
+
+
+def _roughly_solved(problem: Problem) -> Policy:
+    if problem.has_frictions and problem.choice.name == "logit":
+        return rough_policy(problem, problem.start_high)
+    method = "auto" if problem.n_products <= 2 or problem.has_frictions else "decomposition"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        return solve(problem, method, _TOLERANCE, max_inventory=problem.start_high, progress=False)
 
 
 def _simplified(problem: Problem, state: Floats, decision: Decision) -> dict[str, Any]:

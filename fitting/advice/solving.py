@@ -1,19 +1,19 @@
 """Solving from one known state quickly, and what that solution is worth."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import astuple
 from functools import partial
 
-import numpy as np
-
 from subst_env.errors import InputError
 from subst_env.model.features import able
 from subst_env.model.problem import Problem
-from subst_env.solvers import Estimate, Solution, base_stock, evaluate, solve
+from subst_env.solvers import AccuracyWarning, Estimate, Solution, base_stock, evaluate, solve
 from subst_env.solvers.abilities import SOLVERS
 from subst_env.solvers.bounded import BoundedSolution
 from subst_env.solvers.dp.limits import MAX_PRODUCTS
 from subst_env.solvers.lattice.refinement import usual_work
+from subst_env.solvers.lattice.size import TooLargeError
 from subst_env.solvers.reference import ReferenceSolution
 
 NEAR_ENOUGH = 1e-3
@@ -22,8 +22,8 @@ _LOOSEST_GAP = 1e-2
 """With four products, a certificate looser than this is not taken in place of the exact solver."""
 _SHORT = 4
 """The periods up to which three products are quick to solve exactly, whatever their noise."""
-_QUICK_WORK = 30.0
-"""About the seconds that are spent on a lattice that was not asked for."""
+_INSTANT_WORK, _QUICK_WORK = 3.0, 30.0
+"""About the seconds of a lattice that is tried first, and of one that replaces a loose bound."""
 _NEGLIGIBLE = 1e-6
 """A gain below this fraction of the profit is rounding."""
 
@@ -36,15 +36,20 @@ def solved(problem: Problem, tolerance: float | None, progress: bool) -> Solutio
     """
     run = partial(solve, problem, max_inventory=problem.start_high, progress=progress)
     size, methods = problem.n_products, able(problem, SOLVERS)
-    if problem.infinite:
-        return _endless(problem, run, tolerance)
-    if tolerance is not None or size > MAX_PRODUCTS:
+    if tolerance is not None or size > MAX_PRODUCTS or problem.infinite:
         return run(tolerance=tolerance)
     if "dp" not in methods:
-        if usual_work(problem) <= _QUICK_WORK:
-            with suppress(InputError):  # Its ranges may yet grow too wide.
-                return run("lattice")
-        return run("decomposition")
+        work = usual_work(problem)
+        with warnings.catch_warnings(
+            action="ignore", category=AccuracyWarning
+        ):  # It may be unused.
+            split = None if work <= _INSTANT_WORK else run("decomposition")
+        if split and (work > _QUICK_WORK or split.certified_gap.high <= NEAR_ENOUGH):
+            return split
+        try:
+            return run("lattice")
+        except TooLargeError:  # Its ranges may yet grow too wide.
+            return split or run("decomposition")
     if size < 3:
         return run()
     tied = problem.volume is not None or problem.correlation is not None
@@ -54,17 +59,6 @@ def solved(problem: Problem, tolerance: float | None, progress: bool) -> Solutio
             if solution.certified_gap.high <= (_LOOSEST_GAP if size == 4 else NEAR_ENOUGH):
                 return solution
     return run(tolerance=NEAR_ENOUGH)
-
-
-def _endless(problem: Problem, run: "partial[Solution]", tolerance: float | None) -> Solution:
-    try:
-        return run(tolerance=tolerance)
-    except InputError as error:
-        if np.isfinite(usual_work(problem)):
-            raise
-        raise InputError(
-            f"{error} Or give the horizon as a number of periods, which allows near-optimal advice."
-        ) from None
 
 
 def profit_and_gain(solution: Solution, episodes: int, seed: int) -> tuple[float, Estimate]:

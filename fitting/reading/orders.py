@@ -28,7 +28,7 @@ from subst_env.fitting.reading.tables import read_table
 from subst_env.fitting.reading.timeline import DAYS, Clock
 from subst_env.io.files import PathLike
 
-_ON_ORDER = re.compile(
+ON_ORDER = re.compile(
     r"(qty|quantity|units|stock|total)?(onorder|ordered|open(purchase)?orders?|openpos?|incoming|"
     r"intransit|inbound|pipeline|outstanding|ontheway|bestellt|zulauf)(qty|quantity|units|stock)?"
 )
@@ -79,10 +79,10 @@ class OrderColumns:
             is_due = bool(rest) and _DUE.issuperset(rest)
             bare = "".join(word for word in words if word in rest or word == "on")
             if len(digits) == 1 and (
-                is_due or any(map(_ON_ORDER.fullmatch, (bare, "".join(words))))
+                is_due or any(map(ON_ORDER.fullmatch, (bare, "".join(words))))
             ):
                 found.numbered[column] = int(digits[0])
-            elif _ON_ORDER.fullmatch(header_key(column.header)):
+            elif ON_ORDER.fullmatch(header_key(column.header)):
                 found.amounts.append(column)
             elif is_due:
                 found.due.append(column)
@@ -221,5 +221,5 @@ def read_orders(
 
 def _score(row: list[str]) -> int:
     keys = list(map(header_key, row))
-    has_amount = any(key in _QUANTITY or _ON_ORDER.match(key) for key in keys)
+    has_amount = any(key in _QUANTITY or ON_ORDER.match(key) for key in keys)
     return READABLE * (sum(map(bool, keys)) > 1 and has_amount)

@@ -20,7 +20,9 @@ from subst_env.fitting.reading.cells import (
     name_key,
     tidy,
 )
+from subst_env.fitting.reading.columns import KNOWN
 from subst_env.fitting.reading.orders import (
+    ON_ORDER,
     OpenOrders,
     OrderColumns,
     Today,
@@ -31,10 +33,11 @@ from subst_env.fitting.reading.orders import (
 from subst_env.fitting.reading.tables import read_table
 from subst_env.io.files import PathLike
 
-_PRODUCT_HEADERS = {"product", "productname", "item", "itemname", "name", "sku", "article"}
+_PRODUCT_HEADERS = KNOWN["product"]
 _STOCK_HEADERS = {
     *("stock", "inventory", "onhand", "stockonhand", "instock", "stocklevel", "currentstock"),
     *("quantity", "qty", "quantityonhand", "qtyonhand", "units", "unitsinstock", "bestand"),
+    *("soh", "closingstock", "onhandqty", "onhandquantity", "stockqty", "unitsonhand"),
 }
 _SHAPE = "Give two columns, product and stock, with a row for each product."
 
@@ -85,7 +88,8 @@ def read_stock(
 def _score(row: list[str], keys: set[str]) -> int:
     """Prefer a row of headers, and then the first row that names a product."""
     headers = set(map(header_key, row))
-    if headers & _PRODUCT_HEADERS and headers & _STOCK_HEADERS:
+    kinds = headers & _PRODUCT_HEADERS, headers & _STOCK_HEADERS, any(map(ON_ORDER.match, headers))
+    if sum(map(bool, kinds)) > 1:
         return READABLE + 1
     return READABLE * (sum(map(bool, row)) > 1 and not keys.isdisjoint(map(name_key, row)))
 

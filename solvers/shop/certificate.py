@@ -68,6 +68,15 @@ def solve_shop(
     return solution
 
 
+def rough_policy(problem: Problem, max_inventory: Floats) -> ShopPolicy:
+    """Return a policy from coarse lattices and untuned multipliers, to compare near problems."""
+    _refuse_unsupported(problem)
+    model = without_switching(problem)
+    multipliers, spans = Multipliers.first(model), ranges_of(model, max_inventory)
+    tables = [settled(span, _coarse, multipliers)[2].table for span in spans]
+    return ShopPolicy(problem, tables, np.column_stack([multipliers.outside, multipliers.charge]))
+
+
 def _tuned(
     problem: Problem, spans: list[Range], bar: ProgressBar
 ) -> tuple[list[Range], Multipliers]:

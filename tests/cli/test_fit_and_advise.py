@@ -41,6 +41,20 @@ def test_from_the_sample_to_advice(run, tmp_path):
     assert [row["overstocked"] for row in rows] == ["true", "false"]
 
 
+def test_frictions_go_from_options_to_advice(run, tmp_path):
+    options = "--lost-sales --lead-time 1,3 --order-cost 5 --whole-units --ladder 8,9;6,7"
+    run(f"fit sales.csv --out shop.toml --no-plot --horizon 5 {options}")
+    keys = {"lost_sales": True, "lead_time": [1, 3], "order_cost": 5, "whole_units": True}
+    problem = fit(SAMPLE, horizon=5, ladder=[[8, 9], [6, 7]], **keys).problem
+    assert load_problem("shop.toml") == problem
+
+    (tmp_path / "open.csv").write_text("product,quantity,due\nHouse blend,50,2026-01-14\n")
+    line = "advise shop.toml --inventory stock.csv --episodes 2 --json --on-order"
+    advice = json.loads(run(f"{line} open.csv"))
+    assert advice == json.loads(run(f"{line} [[],[0,50]]"))
+    assert [row["on_order"] for row in advice["products"]] == [0, 50]
+
+
 def test_columns_are_mapped_by_option(run, tmp_path):
     text = SAMPLE.read_text().replace("week,product,price,units,cost,customers", "a,b,c,d,e,f")
     (tmp_path / "coded.csv").write_text(text)
@@ -62,6 +76,8 @@ def test_columns_are_mapped_by_option(run, tmp_path):
         ("fit sales.csv --out new.toml --plot new.txt", "Cannot draw"),
         ("fit sales.csv --out new.toml --market-size 50", "exceed the market size"),
         ("fit sales.csv --out new.toml --holding low", "not a list of numbers"),
+        ("fit sales.csv --out new.toml --horizon ever", "or infinite"),
+        ("advise corner-shop --inventory 1,2 --on-order [[1", "a list for each product"),
         ("advise paper --inventory none.csv", "neither a file nor a list"),
         ("advise paper --inventory 1,2,3", "needs 2 numbers"),
         ("advise paper --inventory 1,2 --out new.txt", ".csv or .json"),

@@ -126,7 +126,7 @@ def weekdays(rng):
     day = np.arange(180) % 7
     cut = cuts(rng, 180) - 0.5 * (day == 5)[:, None]
     table = sell(rng, cut, np.where(day == 5, 1400, 680), freq="D")
-    return Shop(table[table.date.dt.dayofweek < 6], next_units=1400 * shares(UTILITY))
+    return Shop(table[table.date.dt.day_of_week < 6], next_units=1400 * shares(UTILITY))
 
 
 def stock_outs(rng, column="closing stock"):
