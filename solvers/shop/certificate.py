@@ -83,8 +83,7 @@ def _tuned(
     """Find the ranges and the multipliers on coarse lattices."""
     multipliers = Multipliers.first(problem)
     bar.start("Tightening the bound", MAX_STEPS)
-    spans = [_snug(span, multipliers) for span in spans]
-    programmes = [_coarse(span) for span in spans]
+    programmes = [_coarse(_snug(span, multipliers)) for span in spans]
     if problem.joint_order_cost.any():
         multipliers = divided(programmes, multipliers)
     if any(offer_of(problem, t).prices is None for t in range(problem.horizon)):

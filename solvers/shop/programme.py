@@ -74,7 +74,7 @@ class Solved:
     ordering: Floats
     """The chance of an order in each period."""
     peaks: Floats
-    """The highest position (T, size) that is ordered up to, from each position or a lower one."""
+    """The highest position (T, size) that a best order reaches, from each position or a lower."""
     sunk: float
     """The mean units by which demand goes below the floor in an episode."""
 
@@ -117,6 +117,7 @@ class Programme:
         carry = (beta * problem.next_purchase[:, j] - problem.purchase[:, j]) * axis.step
         costs, tie = problem.order_cost[:, j], 1e-11 * scales_of(problem).money
         smooth, chosen = axis.step > 1 or not problem.whole_units, []
+        peaks = np.zeros((periods, axis.size))
         for t in reversed(range(periods)):
             outlook = self._outlooks[t]
             revenue, outside = self._revenue(t, multipliers)
@@ -135,6 +136,8 @@ class Programme:
             orders.insert(0, cells * (gains > costs[t]))
             placed.insert(0, cells * (gains > fixed[0]))
             chosen.insert(0, (picks, outside))
+            # An order that does not cover its fixed cost might, if there were room for more.
+            np.maximum.at(peaks[t], axis.positions, (axis.positions + cells) * (cells > 0))
         mass, position = start_mass(problem, j, axis)
         value = float(mass @ values[0] + position * problem.purchase[0, j])
         slopes, ordering, sunk = np.zeros((3, periods)), np.zeros(periods), 0.0
@@ -144,12 +147,8 @@ class Programme:
             sunk += 0.0 if problem.lost_sales else axis.step * np.vdot(visits, outlook.excess)
             if outside is not None:
                 slopes[:, t] = beta ** (t + 1) * self._slopes(t, multipliers, outside, visits)
-        cells = np.array(orders)
-        peaks = np.zeros((periods, axis.size))
-        for row, own in zip(peaks, cells, strict=True):
-            np.maximum.at(row, axis.positions, (axis.positions + own) * (own > 0))
         peaks = (axis.floor + np.maximum.accumulate(peaks, 1)) * axis.step
-        table = Table(axis, values[:-1], cells.astype(np.float32), not problem.lost_sales)
+        table = Table(axis, values[:-1], np.array(orders, np.float32), not problem.lost_sales)
         return Solved(table, value, slopes, ordering, peaks, float(sunk))
 
     def _customers(self, t: int) -> float:

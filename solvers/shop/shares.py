@@ -22,7 +22,8 @@ class ShareGrid:
 
     shares: Floats
     places: Floats
-    safety: float
+    safety: Floats | float
+    """What the curvature of each interval is multiplied by."""
 
     @property
     def bends(self) -> Floats:
@@ -62,9 +63,9 @@ def whole_grid(problem: Problem, period: int, product: int, spacing: float) -> S
         width = min(width * (1.1 if places[-1] > max(_DENSE_TO, low + 0.5) else 1), 0.1)
         places.append(places[-1] + width)
     fitted = low + (np.array(places) - low) * max(high - low, 1e-6) / (places[-1] - low)
+    shares = scale * np.sinh(fitted) ** 2
     # Demand whose spread covers two intervals rounds off every kink, except a ladder's.
-    mean, (by_share, flat) = problem.market_size[period] * scale, demand_spread(problem)
-    variance = (by_share[period, product] * scale) ** 2 + flat[period, product] ** 2
-    smooth = variance + mean * problem.whole_units >= (6 * spacing * mean) ** 2
-    safety = _SMOOTH if smooth and problem.ladder is None else _KINKED
-    return ShareGrid(scale * np.sinh(fitted) ** 2, fitted, safety)
+    mean, (by_share, flat) = problem.market_size[period] * shares, demand_spread(problem)
+    variance = (by_share[period, product] * shares) ** 2 + flat[period, product] ** 2
+    smooth = (variance + mean * problem.whole_units)[:-1] >= (2 * np.diff(mean)) ** 2
+    return ShareGrid(shares, fitted, np.where(smooth & (problem.ladder is None), _SMOOTH, _KINKED))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from subst_env import InputError, load_problem, make_category
-from subst_env.solvers import base_stock, evaluate, myopic, solve
-from subst_env.solvers.decomposition import signal, tuning
+from subst_env.solvers import base_stock, evaluate, load_solution, myopic, solve
+from subst_env.solvers.decomposition import certificate, signal, tuning
 from subst_env.solvers.decomposition.lookahead import best_decision
 from subst_env.solvers.decomposition.relaxation import split_of
 from tests.problems import REFERENCES, edge_problems, random_problem, solved, states
@@ -151,3 +151,37 @@ def test_a_problem_past_the_size_limit_is_refused():
         solve(make_category(100, horizon=501))
     with pytest.raises(InputError, match="from 1 to 1000"):
         make_category(1001)
+
+
+def wide_start(products, **keys):
+    noise = {"form": "proportional", "distribution": "uniform", "half_width": 200}
+    return load_problem(
+        {
+            "products": products,
+            "horizon": 4,
+            "discount": 0.95,
+            "choice": {"model": "logit", "quality": np.linspace(11.6, 10.2, products).round(1)},
+            "demand": {"market_size": 400, "noise": noise},
+            "costs": {"purchase": 10, "holding": 0.5, "backlog": 4.5, "salvage": 6},
+            "start": {"low": 0, "high": 150},
+        }
+        | keys
+    )
+
+
+@slow
+def test_tangents_for_each_start_tighten_the_bound(tmp_path):
+    solution = solve(wide_start(10))
+    assert 0 < solution.certified_gap.low < solution.certified_gap.high < 0.0034 / 3
+    assert evaluate(solution, solution, 200).gap.high < 0.0025
+    solution.save(tmp_path / "wide.npz")
+    assert load_solution(tmp_path / "wide.npz").upper_bound == solution.upper_bound
+
+
+@slow
+def test_the_bound_stays_above_the_optimum_when_starts_have_their_own_tangents(monkeypatch):
+    monkeypatch.setattr(certificate, "is_worth_trying", lambda _: True)
+    problem = wide_start(2, horizon=2, start={"low": 0, "high": 500})
+    bounded, exact = solve(problem, "decomposition"), solve(problem)
+    assert bounded.start_gain > 0
+    assert bounded.upper_bound >= exact.expected_value - exact.error

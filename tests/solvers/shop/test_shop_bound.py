@@ -1,0 +1,149 @@
+"""With frictions the bound is a bound, and each of its allowances covers what it is for."""
+
+import json
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+
+from subst_env import load_problem
+from subst_env.solvers import evaluate, solve
+from subst_env.solvers.shop.coupling import Multipliers
+from subst_env.solvers.shop.kernels.revenue import own_revenue
+from subst_env.solvers.shop.programme import Programme
+from subst_env.solvers.shop.ranges import ranges_of, settled
+from subst_env.solvers.shop.shares import ShareGrid, whole_grid
+from tests.problems import DATA
+from tests.solvers.shop.shops import shop, small_shop
+
+pytestmark = pytest.mark.filterwarnings("ignore:The tolerance of")
+slow = pytest.mark.slow
+
+
+def check_sandwich(problem, tolerance=None):
+    exact, bounded = solve(problem, "lattice", tolerance), solve(problem, "decomposition")
+    slack = exact.error + 1e-9 * exact.gap_base
+    assert bounded.upper_bound >= exact.expected_value - slack
+    # Exact regret gives the policy's value a second time, with no use of the bound.
+    true, claimed = evaluate(bounded, exact, 300).value, bounded.policy_value
+    widths = true.high - true.low + claimed.high - claimed.low + bounded.error + slack
+    assert true.mean <= exact.expected_value + slack
+    assert claimed.mean == pytest.approx(true.mean, abs=widths)
+    if problem.choice.name == "fixed" and not problem.joint_order_cost.any():
+        assert claimed.mean == pytest.approx(exact.expected_value, abs=widths)
+        assert bounded.expected_value == pytest.approx(
+            exact.expected_value, abs=bounded.error + slack
+        )
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[slow] * (seed >= 12)) for seed in range(60)]
+)
+def test_whole_units_against_the_lattice(seed):
+    check_sandwich(small_shop(seed, True))
+
+
+@pytest.mark.parametrize(
+    "seed", [24, 40, *[pytest.param(seed, marks=slow) for seed in (*range(26, 40, 2), 9, 19)]]
+)
+def test_continuous_stock_against_the_lattice(seed):
+    check_sandwich(small_shop(seed, False), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("units-backlog", "units-free-price", "units-joint-order", "units-two-lead-times"),
+        *("fluid-fixed-cost", "fluid-lead-time", "fluid-lost"),
+    ],
+)
+def test_the_bound_is_above_optima_found_by_enumeration(name):
+    problem = load_problem(DATA / "frictions" / f"{name}.toml")
+    rows = json.loads((DATA / "frictions" / f"{name}.json").read_text())
+    reach = max(max(row["inventory"]) for row in rows)
+    solution = solve(problem, "decomposition", max_inventory=reach)
+    for row in rows:
+        bound = solution.value(row["inventory"], 0, row.get("pipeline"))
+        assert bound + solution.error >= row["value"] - 1e-4  # the files have four decimals
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_products_own_revenues_sum_to_at_least_the_true_one(seed):
+    rng, size = np.random.default_rng(seed), 4
+    quality, unit = rng.uniform(2, 6, size), rng.uniform(0.5, 3, size)
+    weight, tilt = rng.dirichlet(np.ones(size)), rng.normal(0, 0.3, size)
+    common, is_ladder = [rng.uniform(0.1, 4), rng.uniform(-3, 0.5)], seed % 2 == 1
+    terms = np.column_stack([quality, unit, weight, tilt - tilt.mean(), [common] * size])
+    allowed = np.sort(rng.uniform(2, 14, (size, 4 if is_ladder else 2)))
+    for _ in range(100):
+        prices = rng.uniform(allowed[:, 0], allowed[:, -1])
+        if is_ladder:
+            prices = allowed[np.arange(size), rng.integers(4, size=size)]
+        appeal = np.exp(quality - prices / unit)
+        shares = appeal / (1 + appeal.sum())
+        sales, total = shares * rng.uniform(-0.1, 1, size), 0.0
+        for j, (q, sold) in enumerate(zip(shares, sales, strict=True)):
+            own = own_revenue(np.array([q]), np.array([[sold]]), terms[j], allowed[j], is_ladder)
+            total += own[0].item()
+        assert total >= prices @ sales - 1e-8
+
+
+def programme(span, spacing=0.0125, step=1.0):
+    grid = partial(whole_grid, span.problem, product=span.product, spacing=spacing)
+    return Programme(span.problem, span.product, span.axis(step), grid)
+
+
+def regular(problem):
+    return problem.purchase.max(0) + 3.7
+
+
+PRICES = {
+    "free": lambda price: {},
+    "bounded": lambda price: {"min": price - 0.5, "max": price + 0.3},
+    "ladder": lambda price: {"ladder": (price[:, None] + [-2, -0.5, 0, 1]).tolist()},
+}
+
+
+@pytest.mark.parametrize("spacing", [0.0125, 0.025, 0.05])
+@pytest.mark.parametrize("prices", PRICES)
+def test_the_allowance_covers_the_shares_between_the_grids_points(prices, spacing):
+    problem = shop(horizon=4, prices=PRICES[prices](regular(shop(horizon=4))))
+    span, given = ranges_of(problem, np.zeros(6))[0], Multipliers.first(problem)
+
+    def bare(width):
+        """The values of a plain search of the grid, which can only be too low."""
+        grid = programme(span, width).grid
+        plain = replace(
+            programme(span), grid=lambda t: ShareGrid(grid(t).shares, grid(t).places, 0)
+        )
+        return plain.solve(given).table.values
+
+    fine = bare(spacing / 16)
+    assert (programme(span, spacing).solve(given).table.values - fine).min() >= -1e-9
+    assert (bare(spacing) - fine).min() < -1e-5
+
+
+@pytest.mark.parametrize("lead", [0, 1, 2])
+def test_a_higher_top_changes_no_value_that_is_answered_for(lead):
+    problem = shop(horizon=6, supply={"lead_time": lead}, costs={"order": 30})
+    given, build = Multipliers.first(problem), partial(programme, spacing=0.05)
+    first = ranges_of(problem, np.zeros(6))[2]
+    span, _, solved = settled(replace(first, top=first.wanted + 2), build, given)
+    assert span.top > first.wanted + 2
+    wide = build(replace(span, top=1.6 * span.top)).solve(given)
+    assert wide.value == pytest.approx(solved.value, rel=1e-9)
+    for period, limit in enumerate(span.limits(solved)):
+        stock = np.outer(np.arange(limit + 1), np.eye(max(lead, 1))[0])
+        values = [own.table.value(period, stock) for own in (solved, wide)]
+        assert values[0] == pytest.approx(values[1], abs=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_covers_cells_of_several_units(seed):
+    problem = shop(5, 5, seed, demand={"market_size": 400}, costs={"order": 60})
+    rough, fine = solve(problem, tolerance=0.1), solve(problem, tolerance=5e-4)
+    assert max(table.axis.step for table in fine.tables) == 1
+    assert min(table.axis.step for table in rough.tables) > 1
+    assert rough.upper_bound >= fine.expected_value
