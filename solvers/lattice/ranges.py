@@ -39,6 +39,8 @@ class Ranges:
     """The ends (2, J) of the grid of free prices."""
     ceiling: Floats
     """The highest position to try ordering up to, where there is a lead time."""
+    headroom: Floats
+    """Room above the top, for returned goods."""
 
     def roomier(self, problem: Problem, periods: float) -> "Ranges":
         """Return ranges that hold so many more periods of demand on every side."""
@@ -75,7 +77,8 @@ def first_ranges(problem: Problem, reach: Floats) -> Ranges:
     if not problem.lost_sales:
         depth = _quantile(mean, variance, 0 * lead + 1, 0 * service + 0.999)
         floor = np.minimum(problem.start_low, 0) - np.maximum(depth, scales.stock) - batch / 4
-    return Ranges(floor, top, most, first_box(problem), np.full_like(top, np.inf))
+    returns = np.array([_returns(problem, j) for j in range(len(top))])
+    return Ranges(floor, top, most, first_box(problem), np.full_like(top, np.inf), returns)
 
 
 def _quantile(mean: Floats, variance: Floats, periods: np.ndarray, chance: Floats) -> Floats:
@@ -145,6 +148,7 @@ def lattice_of(problem: Problem, ranges: Ranges, level: int) -> Lattice:
         lead = lead if arrives else problem.horizon
         floor = -_cells(-ranges.floor[j], step)
         size = max(_cells(ranges.top[j] + ahead[:, j].sum(), step), 1) - floor + 1
+        size += (headroom := _cells(ranges.headroom[j], step))
         most = max(ranges.most[j], ahead[:, j].max())
         if arrives and not (lead and problem.lost_sales):
             most = np.inf
@@ -157,7 +161,7 @@ def lattice_of(problem: Problem, ranges: Ranges, level: int) -> Lattice:
                 knee = max(-floor - _cells(_returns(problem, j) * math.sqrt(lead - 1), step), 0)
         ceiling = _cells(min(ranges.ceiling[j], size * step), step) - floor
         spare = max(size - 1 - max(ceiling, knee + 1), 0) if lead and not ahead[:, j].any() else 0
-        axes.append(Axis(step, floor, size, lead, min(_cells(most, step), size - 1), knee, spare))
+        axes.append(Axis(step, floor, size, lead, min(_cells(most, step), size - 1), knee, spare, headroom))
     return Lattice(problem, tuple(axes), level, ranges.box)
 
 

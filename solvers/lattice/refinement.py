@@ -178,9 +178,8 @@ class _Search:
         while not problem.lost_sales or returns.any():
             ranges, narrow = self.ranges, tables
             floor = base + 1.5 * (ranges.floor - base)
-            wider = replace(
-                ranges, floor=floor, top=ranges.top + returns * (0.1 * ranges.top + stock / 2)
-            )
+            headroom = returns * (1.5 * ranges.headroom + stock / 2)
+            wider = replace(ranges, floor=floor, headroom=headroom)
             lattice = lattice_of(problem, wider, 0 if self.exact else 1)
             allowed = allowed_error(problem, tables.expected_value(), self.tolerance)
             if error and not size.fits(lattice, _CAREFUL if error < allowed / 2 else self.patience):
@@ -188,17 +187,17 @@ class _Search:
             self.ranges = wider
             tables = self.solved(0, narrow)
             enough = allowed * (self.aim / self.tolerance) * 2 + narrow.error + tables.error
-            bottoms, error = _agreement(narrow, tables, base, enough)
-            if error <= enough:
+            before, (bottoms, error) = error, _agreement(narrow, tables, base, enough)
+            if error <= enough or 0 < before / 2 < error < allowed / 10:
                 break
         return tables, bottoms, error
 
     def refined(self, tables: Tables, bottoms: Floats, truncation: float) -> tuple[Tables, Floats]:
         """Return the tables of the finest lattice needed, and the errors of its spacing: away from
-        slivers of stock, and anywhere."""
+        rationed stock (unless the tolerance is met there too), and anywhere."""
         problem, probes = self.problem, _probes(tables.lattice, bottoms)
         measures, error, anywhere = [_measure(tables, probes)], np.inf, np.inf
-        usual = np.concatenate([[True], *[~_slivers(problem, own) for own in probes.values()]])
+        usual = np.concatenate([[True], *[~_rationed(problem, own) for own in probes.values()]])
         if tables.lattice.free_prices:
             used = chart_of(problem).of(tables.shares.reshape(-1, problem.n_products))
             cell = (self.ranges.box[1] - self.ranges.box[0]) / (tables.lattice.points - 1)
@@ -214,13 +213,14 @@ class _Search:
             limit = _CHEAP if error <= allowed else self.patience
             if level > 1 and not size.fits(lattice_of(problem, self.ranges, level), limit):
                 break
-            if error <= allowed / 30 and level > 3:
+            if anywhere <= allowed / 30 and level > 3:
                 break
             tables = self.solved(level, tables)
             measures.append(_measure(tables, probes))
             error, anywhere = _error([own[usual] for own in measures]), _error(measures)
         periods = 1 / (1 - problem.discount or 1) if problem.infinite else problem.horizon
         tails = 1e-6 * periods * scales_of(problem).money * (not problem.whole_units)
+        error = max(error, anywhere) if anywhere <= allowed else error
         # Refining stops at the first small change, and a very small one may be luck.
         error = max(error, allowed_error(problem, measures[-1][0], self.tolerance) / 10)
         return tables, np.array([error, max(error, anywhere)]) + tails
@@ -232,10 +232,10 @@ def _error(measures: list[Floats]) -> float:
     return max(1.5 * remaining_error(measures), float(before))
 
 
-def _slivers(problem: Problem, states: Floats) -> np.ndarray:
-    """Tell where prices must ration a very little stock. Its value is like -x ln x, which no
-    lattice follows closely."""
-    small = (states > 0) & (states < scales_of(problem).stock[problem.state.owner] / 3)
+def _rationed(problem: Problem, states: Floats) -> np.ndarray:
+    """Tell where prices must ration stock until more arrives. What is left of it is worth about
+    -x ln x, which no lattice follows closely."""
+    small = (states > 0) & (states < scales_of(problem).stock[problem.state.owner])
     rationed = problem.lost_sales and has_free_prices(problem) and not problem.whole_units
     return (small & (problem.lead_time[problem.state.owner] > 0)).any(1) & rationed
 

@@ -45,7 +45,7 @@ class LatticeSolution(Solution):
         self.tables, self.lattice, self.problem = tables, tables.lattice, tables.lattice.problem
         self.expected_value, self.error, self.converged = expected_value, error, converged
         self.error_anywhere = error_anywhere
-        """The error even where free prices ration a sliver of stock. Elsewhere it is `error`."""
+        """The error even where free prices ration stock until more arrives. Elsewhere it is `error`."""
         self.bottoms = bottoms
         """The lowest position (periods, J) whose value is known."""
         floors = [axis.floor for axis in self.lattice.axes]
@@ -184,8 +184,8 @@ class LatticeSolution(Solution):
         leads = np.minimum(problem.lead_time, np.inf if problem.infinite else problem.horizon)
         sound = all(
             0 < axis.step < np.inf
-            and 0 <= -axis.floor < axis.size > max(axis.most, axis.knee + axis.spare)
-            and min(axis.most, axis.knee, axis.spare) >= 0
+            and 0 <= -axis.floor < axis.size > max(axis.most, axis.knee + axis.spare, axis.headroom)
+            and min(axis.most, axis.knee, axis.spare, axis.headroom) >= 0
             for axis in axes
         )
         if (

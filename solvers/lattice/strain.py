@@ -74,7 +74,7 @@ def strain_of(
         largest = largest * (axis.positions <= top)
         highest = (axis.positions + largest)[largest > 0].max(initial=-np.inf)
         capped = axis.most < min(capacity - 1e-9, axis.size - 1)
-        strain.top[j] = MUST * (highest > top - axis.spare - 0.75)
+        strain.top[j] = MUST * (highest > min(top, axis.size - 1 - axis.spare) - 0.75)
         strain.most[j] = MUST * (capped and largest.max() > axis.most - 0.75)
         fixed = problem.order_cost[period, j] + problem.joint_order_cost[period]
         if not fixed or axis.spare:  # a coarser lattice has looked higher

@@ -25,6 +25,8 @@ _KINDS = 3
 """The most kinds of decision that are valued for one state."""
 _ALIKE = 3.0
 """How many cells apart two orders of one kind may be."""
+_ALIKE_DEMAND = 2.0
+"""The same for the mean demands at two free prices."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,13 +149,14 @@ class Tables:
         )
         moved = np.where(free, np.maximum(orders - place.above, 0), np.where(orders > 0, limits, 0))
         late = lattice.late_orders(period)[0]
+        customers = max(problem.market_size[period], 1e-100)
+        apart = _ALIKE_DEMAND * lattice.steps.max() * lattice.free_prices
         remaining, options = place.weights.copy(), []
         while len(options) < _KINDS and (rows := each[remaining.max(1) > 1e-9]).size:
             chief = rows, remaining[rows].argmax(1)
             alike = (orders[rows] > 0) == (orders[chief] > 0)[:, None]
             alike &= abs(moved[rows] - moved[chief][:, None]) <= _ALIKE
-            if not lattice.free_prices:
-                alike &= shares[rows] == shares[chief][:, None]
+            alike &= abs(shares[rows] - shares[chief][:, None]) * customers <= apart
             weights = remaining[rows] * (
                 alike.all(2) & (ordering[rows] == ordering[chief][:, None])
             )

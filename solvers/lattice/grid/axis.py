@@ -31,6 +31,8 @@ class Axis:
     knee: int = 0
     spare: int = 0
     """How many of the highest positions are too high to try ordering up to."""
+    headroom: int = 0
+    """How many of the highest positions are there only for returned goods to reach."""
 
     @property
     def stocks(self) -> Floats:

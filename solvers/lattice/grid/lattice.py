@@ -105,7 +105,7 @@ class Lattice:
         """
         later = speculation(self.problem)[: self.periods] / self.steps
         later = np.vstack([later[::-1].cumsum(0)[::-1], 0 * self.steps])
-        return np.array([axis.size - 1 for axis in self.axes]) - later
+        return np.array([axis.size - 1 - axis.headroom for axis in self.axes]) - later
 
     @cached_property
     def smooth(self) -> np.ndarray:

@@ -92,9 +92,17 @@ def best_orders(lattice: Lattice, period: int, layouts: list[Layout], table: Flo
         list(np.indices(values.shape, sparse=True)),
         np.empty((len(found), *values.shape)),
     )
+    beside: list[tuple[int, Ints, Floats]] = []
     for j in reversed(range(len(found))):
-        cells[j] = found[j][tuple(index)] * ordered
-        index[j] = layouts[j].pair(index[j], np.rint(cells[j]).astype(np.int64))
+        cells[j] = nearest = found[j][tuple(index)] * ordered
+        for k, pairs, part in beside:  # a later order is between two cells
+            change = found[j][(*index[:k], pairs, *index[k + 1 :])] - nearest
+            cells[j] += part * change * (abs(change) < nearest)
+        whole = np.rint(cells[j])
+        if j and not problem.whole_units:
+            other = (whole + np.sign(cells[j] - whole)).astype(np.int64)
+            beside.append((j, layouts[j].pair(index[j], other), abs(cells[j] - whole)))
+        index[j] = layouts[j].pair(index[j], whole.astype(np.int64))
     return Orders(np.ascontiguousarray(values), cells, ordered)
 
 
