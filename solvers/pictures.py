@@ -46,34 +46,41 @@ def paper_figures() -> list[Figure]:
 def policy_figure(solution: Solution, period: int = 0) -> Figure:
     """Return the not-to-order regions, and levels and prices against each product's inventory.
 
-    It shows the first four products at most. Stock that is not on an axis is zero.
+    It shows the first four products at most. Stock that is not on an axis is zero, and nothing is
+    on order. With a lead time it shows the order itself.
     """
     problem, stock = solution.problem, scales_of(solution.problem).stock
     empty, shown = np.zeros(problem.n_products), min(problem.n_products, _SHOWN)
     base = solution.decide(empty, period).order_up_to
-    near = np.minimum(np.maximum(2 * base, 4 * stock), solution.top)
+    near = np.minimum(np.maximum(2 * base, (4 + problem.lead_time) * stock), solution.top)
+    waits, whole = problem.lead_time.any(), problem.whole_units
     reach = np.maximum(near, problem.start_high)
     names = [plot_text(shorten(name, 24, placeholder="") or name[:24]) for name in problem.products]
 
     figure = Figure(figsize=(5 + 3.4 * shown, 6), layout="constrained")
     part = f", first {shown} of {problem.n_products} products" if shown < problem.n_products else ""
-    figure.suptitle(
-        f"The {solution.name} policy of {plot_text(problem.name)}, period {period}{part}"
-    )
+    part += ", with nothing on order" * bool(problem.state.slots.any())
+    when = "" if problem.infinite else f", period {period}"
+    figure.suptitle(f"The {solution.name} policy of {plot_text(problem.name)}{when}{part}")
     halves = figure.add_gridspec(1, 2, width_ratios=[5, 3.4 * shown])
     left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _draw_regions(left.subplots(), solution, period, near, names)
     panels = right.subplots(2, shown, sharex="col", squeeze=False)
     for j, (levels, prices) in enumerate(panels.T):
-        line = np.linspace(0, reach[j], 120)
+        line = _rounded(solution, np.linspace(0, reach[j], 120))
         decision = solution.decide(_along(empty, j, line), period)
-        levels.plot(line, decision.order_up_to[:, :shown], label=names[:shown])
-        prices.plot(line, decision.prices[:, :shown])
+        amounts, style = (
+            decision.order if waits else decision.order_up_to,
+            "steps-mid" if whole else None,
+        )
+        for k, name in enumerate(names[:shown]):
+            levels.plot(line, amounts[:, k], label=name, drawstyle=style)
+            prices.plot(line, decision.prices[:, k], drawstyle=style)
         prices.set_xlabel(f"Inventory of {names[j]}")
     for axes in panels.ravel():
         axes.grid(alpha=0.3)
         axes.locator_params(axis="x", nbins=4)
-    panels[0, 0].set_ylabel("Order-up-to level")
+    panels[0, 0].set_ylabel("Order" if waits else "Order-up-to level")
     panels[1, 0].set_ylabel("Price")
     panels[0, 0].legend(fontsize=8)
     return figure
@@ -86,6 +93,7 @@ def _draw_regions(
     size = min(len(names), 2)
     points = 160 if len(names) <= _SHOWN else 40 if len(names) <= 50 else 16
     sides = [(np.arange(points) + 0.5) / points * reach[j] for j in range(size)]
+    sides = [_rounded(solution, side) for side in sides]
     states = np.zeros((points**size, len(names)))
     states[:, :size] = np.stack(np.meshgrid(*sides), -1).reshape(-1, size)
     kinds = solution.decide(states, period).not_to_order[:, :size] @ [1, 2][:size]
@@ -108,6 +116,11 @@ def _draw_regions(
     labels = ["neither", *names[:2], "both"] if size == 2 else ["none", names[0]]
     patches = [Patch(facecolor=colour, edgecolor="grey") for colour in _REGION_COLOURS]
     axes.legend(patches[: len(labels)], labels, loc="upper right", fontsize=8)
+
+
+def _rounded(solution: Solution, stocks: Floats) -> Floats:
+    """Round stocks to whole units, if the problem has them."""
+    return np.rint(stocks) if solution.problem.whole_units else stocks
 
 
 def _along(state: Floats, product: int, values: Floats) -> Floats:

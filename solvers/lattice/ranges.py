@@ -161,7 +161,8 @@ def lattice_of(problem: Problem, ranges: Ranges, level: int) -> Lattice:
                 knee = max(-floor - _cells(_returns(problem, j) * math.sqrt(lead - 1), step), 0)
         ceiling = _cells(min(ranges.ceiling[j], size * step), step) - floor
         spare = max(size - 1 - max(ceiling, knee + 1), 0) if lead and not ahead[:, j].any() else 0
-        axes.append(Axis(step, floor, size, lead, min(_cells(most, step), size - 1), knee, spare, headroom))
+        most = min(_cells(most, step), size - 1)
+        axes.append(Axis(step, floor, size, lead, most, knee, spare, headroom))
     return Lattice(problem, tuple(axes), level, ranges.box)
 
 

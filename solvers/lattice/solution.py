@@ -45,7 +45,7 @@ class LatticeSolution(Solution):
         self.tables, self.lattice, self.problem = tables, tables.lattice, tables.lattice.problem
         self.expected_value, self.error, self.converged = expected_value, error, converged
         self.error_anywhere = error_anywhere
-        """The error even where free prices ration stock until more arrives. Elsewhere it is `error`."""
+        """The error even where free prices ration stock until more arrives."""
         self.bottoms = bottoms
         """The lowest position (periods, J) whose value is known."""
         floors = [axis.floor for axis in self.lattice.axes]
