@@ -58,6 +58,11 @@ _PROMOTION = re.compile(
     r"offers?|specials?|campaign|fl[yi]er|leaflet|circular|mailer|endcap|tpr|bogof?|discount(ed)?|"
     r"markdown|holiday|aktion|angebot|werbung)(flag)?"
 )
+_WORDS = {"period": {"date"}, "units": {"qty", "quantity", "units"}}
+"""Where no header is known, the only one with such a word has the role."""
+_OTHER_WORDS = {"ship", "shipping", "delivery", "due", "expiry", "launch", "birth", "per", "pack"}
+_OTHER_WORDS |= {"stock", "inventory", "hand", "returned", "return", "refunded", "received", "case"}
+_OTHER_WORDS |= {"forecast", "planned", "target", "budget", "last", "lag", "min", "max", "size"}
 _FIRST_ROLES = ROLES[:6]
 """Two candidates for one of these are a question. For the others, the first is taken."""
 
@@ -70,6 +75,7 @@ def header_score(row: list[str], chosen: Mapping[str, str]) -> int:
         for role in ROLES
         if (header_key(chosen[role]) in keys if role in chosen else keys & KNOWN[role])
     }
+    roles |= {role for role in _WORDS.keys() - chosen if any(_has_word(role, c) for c in row)}
     words = [header_words(cell) for cell in row if cell]
     for role in MEASURES[:3]:
         if sum(len(each) > 1 and bool({each[0], each[-1]} & KNOWN[role]) for each in words) > 1:
@@ -93,11 +99,20 @@ def find_columns(table: Sheet, chosen: Mapping[str, str], skip: set[str]) -> dic
             continue
         if column := _recognised(role, [column for column in free if _may_be(role, column)]):
             found[role] = column
+    for role in _WORDS.keys() - found.keys() - off:
+        free = [c for c in table.columns if c not in found.values() and _has_word(role, c.header)]
+        if len(free) == 1 and all(re.search(r"\d", tidy(c)) for c in free[0].cells[1:3]):
+            found[role] = free[0]
     if "period" not in found and "year" in found:
         found["period"] = found.pop("year")
     if "period" not in found:
         raise no_column(table, "period")
     return {role: found[role] for role in ROLES if role in found}
+
+
+def _has_word(role: str, header: str) -> bool:
+    words = header_words(header)
+    return not _WORDS[role].isdisjoint(words) and _OTHER_WORDS.isdisjoint(words)
 
 
 def no_column(table: Sheet, role: str, hint: str = "") -> InputError:

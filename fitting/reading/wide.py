@@ -40,6 +40,8 @@ def lengthened(table: Sheet, chosen: Mapping[str, str]) -> Sheet:
     split = [_split(header, roles) for header in table.header]
     blocks = _blocks(table, split)
     if not _is_wide(blocks, roles):
+        blocks = _with_bare_units(table, blocks, roles)
+    if not _is_wide(blocks, roles):
         table, blocks = _two_rows(table, roles) or (table, {})
     if not _is_wide(blocks, roles):
         return table
@@ -89,6 +91,16 @@ def _blocks(table: Sheet, split: list[tuple[str, str] | None]) -> Blocks:
                 return {}
             block[name] = column
     return blocks
+
+
+def _with_bare_units(table: Sheet, blocks: Blocks, roles: Mapping[str, str]) -> Blocks:
+    """Take a column headed "Tea" for the units, if it stands beside "Tea price"."""
+    have = {roles.get(measure) for measure in blocks} & {"price", "units", "revenue"}
+    if have != {"price"}:
+        return blocks
+    names = {name_key(name): name for block in blocks.values() for name in block}
+    bare = {names[key]: c for c in table.columns if (key := name_key(c.header)) in names}
+    return blocks | {"units": bare}
 
 
 def _is_wide(blocks: Blocks, roles: Mapping[str, str]) -> bool:

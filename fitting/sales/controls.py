@@ -134,7 +134,7 @@ def _found(rows: Rows, column: Column, price: Floats, series: Index) -> list[Con
         by_name
         and values.min() == 0
         and values.max() > 1
-        and re.search(r"%|pct|percent|acv", column.header.lower())
+        and (values.max() == 100 or re.search(r"%|pct|percent|acv", column.header.lower()))
     ):
         values = values / 100
     if not _is_fraction(values):

@@ -192,13 +192,17 @@ def _implied_units(rows: Rows, values: dict[str, Floats], lines: bool) -> Floats
 
 
 def _may_be_units(rows: Rows, column: Column) -> bool:
-    if not _NUMBERING_WORDS.isdisjoint(header_words(column.header)) or len(column.cells) < 2:
+    """Tell whether a column holds counts. One headed like a number must be mostly ones and twos."""
+    if len(column.cells) < 2:
+        return False
+    named = not _NUMBERING_WORDS.isdisjoint(header_words(column.header))
+    if named and (len(column.cells) > 200 or "id" in header_words(column.header)):
         return False
     values = numbers_in(column, rows.decimal, rows.table.decimal)
     if values is None:
         return False
     values = values[~np.isnan(values)]
-    numbering = (np.diff(values) >= 0).all()
+    numbering = (np.diff(values) >= 0).all() or (named and np.median(values) > 2)
     return not (values % 1).any() and values.max() > 1 and not numbering
 
 

@@ -57,6 +57,8 @@ class _Lines:
     product: Index
     stores: list[str]
     store: Index
+    several: bool
+    """Whether the rows look like order lines."""
 
     @property
     def series(self) -> Index:
@@ -160,7 +162,7 @@ def _read_lines(
     numbered = times.stamped or rows.has_order_numbers()
     uneven = repeated_share(cell) > 0.2 and np.bincount(cell).std() > 0.4
     amounts = read_money(rows, product, numbered or uneven)
-    lines = _Lines(rows, times, amounts, products, product, stores, store)
+    lines = _Lines(rows, times, amounts, products, product, stores, store, numbered or uneven)
     if not keep_duplicates and repeated_share(cell):
         _drop_duplicates(lines, cell, numbered)
     lines.times = with_restarts(rows, lines.times, lines.series, keep_duplicates)
@@ -199,8 +201,8 @@ def _drop_subtotals(lines: _Lines, of_products: bool) -> None:
         place = cell[sample] // stride * len(names) + own[sample]
         size = (int(cell.max()) // stride + 1) * len(names)
         units = np.bincount(place, np.nan_to_num(lines.amounts.units[sample]), size)
-        units = np.where(np.bincount(place, None, size) > 0, units, np.nan)
-        sums = subtotals(units.reshape(-1, len(names)), names)
+        known = np.where(np.bincount(place, None, size) > 0, units, np.nan).astype(float)
+        sums = subtotals(known.reshape(-1, len(names)), names)
         for whole, parts in sums.items():
             lines.rows.log.warnings.append(
                 f"The {kind} {names[whole]!r} is left out as a subtotal: its units include those "
@@ -222,6 +224,10 @@ def _panel(
     out = read_stock_outs(rows, units, lines.product, lines.products)
     controls = read_controls(rows, wanted, price, series)
     timing = place_rows(rows, lines.times, every, series, price)
+    if every is None and not timing.gathered and str(timing.clock) == "day" and lines.several:
+        log.remarks.append(
+            "Rows are added up by day (by default; set with --every day|week|month)."
+        )
     slow = absent == "zero" or bool(((units > 0) & (units <= 3)).any())
     places = Places.of(lines.store, timing.step, lines.product, slow)
     labels = labels_of(rows, timing, places.steps)
@@ -301,9 +307,14 @@ def check_market(sales: Sales, by_chance: bool = False) -> None:
         over &= sold > customers + 3 * np.sqrt(customers)
     for t in np.flatnonzero(over)[:1]:
         stores = ", for all the problem's stores together" * (len(sales.stores) > 1)
+        spike = sold[t] > 5 * np.median(sold) > 0
+        slip = (
+            f" Other periods sell about {np.median(sold):,.10g}, so first look for a slip."
+            * int(spike)
+        )
         raise InputError(
             f"Sales reach or exceed the market size: period {sales.periods[t]!r} sold "
             f"{sold[t]:,.10g} units to {customers[t]:,.10g} customers. The model gives each "
             "customer at most one unit, and some buy none. Use a --market-size well above "
-            f"{sold.max():,.10g}, the most sold in any period{stores}."
+            f"{sold.max():,.10g}, the most sold in any period{stores}.{slip}"
         )

@@ -99,6 +99,8 @@ def keep_sales(rows: Rows) -> None:
             rows.log.remarks.append(f"The store {listed(totals)} is left out as a subtotal.")
         skip |= store.where(is_total) | (no_period | no_product) & store.where(ends_in_total)
     amounts = [found[role] for role in ("price", "revenue", "units") if role in found]
+    if not amounts:
+        raise no_column(table, "price", ", or a row's takings with --revenue-column")
     if not product:  # A note below the table stands in the period's column, with nothing beside it.
         skip |= np.all([column.where(is_blank) for column in amounts], axis=0)
     doubtful = (no_period | no_product) & ~skip
@@ -208,11 +210,11 @@ def read_stores(rows: Rows, moment: Index, product: Index) -> tuple[list[str], I
         else:
             del rows.found["store"]
     cell = combined(moment, product, *(c.codes for c in columns))
-    if "store" not in rows.chosen and repeated_share(cell) > 0.5:
-        most = np.bincount(cell).max()
+    if "store" not in rows.chosen and _repeats_as_stores_do(cell, moment, product):
+        most, repeats = np.bincount(cell).max(), repeated_share(cell)
         for column in rows.free:
             few = 1 < len(column.cells) <= 2 * most and not names_promotion(column.header)
-            if few and repeated_share(combined(cell, column.codes)) < 0.02:
+            if few and repeated_share(combined(cell, column.codes)) < 0.03 * repeats:
                 log.remarks.append(
                     f"{column.header!r} tells apart the rows of each period and product, so each "
                     "of its values is taken as a store (--store-column none adds them up)."
@@ -230,6 +232,15 @@ def read_stores(rows: Rows, moment: Index, product: Index) -> tuple[list[str], I
         pairs, store = np.unique(store * len(parts) + part, return_inverse=True)
         names = [f"{names[pair // len(parts)]} / {parts[pair % len(parts)]}" for pair in pairs]
     return names, store
+
+
+def _repeats_as_stores_do(cell: Index, moment: Index, product: Index) -> bool:
+    """Tell whether most cells have several rows, or in some periods nearly all of them do."""
+    if (share := repeated_share(cell)) > 0.5 or not share or not product.any():
+        return share > 0.5
+    repeated = np.bincount(cell)[cell] > 1
+    periods = np.bincount(moment, repeated) > 0
+    return bool(periods.sum() >= 4 and repeated[periods[moment]].mean() > 0.9)
 
 
 def _divides_market(column: Column, product: Index, moment: Index) -> bool:

@@ -124,7 +124,8 @@ class Menu:
         forms: dict[str, list[Terms]] = {part: [] for part in PARTS}
         if periods >= _LEAST_PERIODS:
             forms["trend"] = [("trend",)]
-        if days and years <= 0.94 and periods >= 2 * _LEAST_PERIODS:  # Part of a season is a bend.
+        # Part of a season is a bend too, so between one year and two they cannot be told apart.
+        if not 0.94 < years < 1.5 and periods >= 2 * _LEAST_PERIODS:
             forms["trend"].append(("trend", "bend"))
         if days and days < 100 and years > 0.94 and periods >= _LEAST_PERIODS:
             most = min(6 if years > 1.9 else 2, round(YEAR / days) // 2, max(periods // 12, 1))
