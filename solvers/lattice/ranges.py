@@ -49,8 +49,11 @@ class Ranges:
         return replace(self, floor=floor, top=self.top + extra, most=self.most + extra / 2)
 
 
-def first_ranges(problem: Problem, reach: Floats) -> Ranges:
-    """Guess the least ranges that hold the start, stock up to `reach`, and the best decisions."""
+def first_ranges(problem: Problem, reach: Floats, batches: float = 2) -> Ranges:
+    """Guess the least ranges that hold the start, stock up to `reach`, and the best decisions.
+
+    There is room for so many economic order quantities above the newsvendor's level.
+    """
     scales, lead = scales_of(problem), np.minimum(problem.lead_time, problem.horizon)
     usual, priced = scales.usual_shares, not has_one_price(problem)
     leaving = problem.substitution * usual / np.maximum(1 - usual, 1e-9)
@@ -67,7 +70,7 @@ def first_ranges(problem: Problem, reach: Floats) -> Ranges:
     waiting = np.array([max(own, default=0.0) for own in problem.state.pipeline(start)])
     slack = 1.5 if problem.whole_units else 0.5 * scales.stock
     slack = slack + 0.3 * scales.stock * priced
-    batch = np.minimum(2 * scales.batch, np.inf if problem.infinite else mean.sum(0))
+    batch = np.minimum(batches * scales.batch, np.inf if problem.infinite else mean.sum(0))
     batch = np.minimum(batch, problem.capacity.max(0))
     arrives = (lead < problem.horizon) | problem.infinite
     top = np.maximum((cover + batch) * arrives, reach)

@@ -100,7 +100,7 @@ class _Search:
         self.exact = exact_steps(problem) is not None and not has_free_prices(problem)
         self.aim = min(_EXACT, self.tolerance / 4) if self.exact else self.tolerance / 50
         self.patience = _PATIENT if tolerance is None else size.MOST_WORK
-        self.reach, self.ranges = reach, first_ranges(problem, reach)
+        self.reach, self.ranges = reach, self._first(problem, reach)
         if not size.fits(least := self._least(problem)):
             raise size.refusal(least, self._least)
         self._make_room()
@@ -134,7 +134,17 @@ class _Search:
 
     def _least(self, problem: Problem) -> Lattice:
         """Return the smallest lattice that gives an answer with an error."""
-        ranges = first_ranges(problem, self.reach)
+        return self._checkable(problem, self._first(problem, self.reach))
+
+    def _first(self, problem: Problem, reach: Floats) -> Ranges:
+        """Guess the ranges, with less room for large orders if that room is very dear."""
+        for batches in (2, 1.5, 1.1):
+            ranges = first_ranges(problem, reach, batches)
+            if size.fits(self._checkable(problem, ranges), 2 * _PATIENT):
+                break
+        return ranges
+
+    def _checkable(self, problem: Problem, ranges: Ranges) -> Lattice:
         if not problem.lost_sales:
             ranges = replace(ranges, floor=1.5 * ranges.floor)
         return lattice_of(problem, ranges, 0 if self.exact else 1)
