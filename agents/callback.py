@@ -78,10 +78,13 @@ class GapCallback(BaseCallback):
         )
         self._scored_at = self.num_timesteps
         self.history.append((self.num_timesteps, result))
-        self.logger.record("eval/gap", result.gap.mean)
-        self.logger.record("eval/gap_low", result.gap.low)
-        self.logger.record("eval/gap_high", result.gap.high)
-        for name in ("regret", "pricing_regret", "ordering_regret"):
+        names: tuple[str, ...] = ("versus_solver",)
+        if result.method != "reference":
+            names += ("regret", "pricing_regret", "ordering_regret")
+            self.logger.record("eval/gap", result.gap.mean)
+            self.logger.record("eval/gap_low", result.gap.low)
+            self.logger.record("eval/gap_high", result.gap.high)
+        for name in names:
             if (estimate := getattr(result, name)) is not None:
                 self.logger.record(f"eval/{name}", estimate.mean)
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")

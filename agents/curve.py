@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from subst_env.agents.agent import Agent
+from subst_env.arrays import Floats
 from subst_env.io.files import PathLike, atomic_path, plot_text
 from subst_env.solvers import Evaluation
 
@@ -18,38 +19,41 @@ _SMALLEST_GAP = 1e-6
 def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]) -> None:
     """Draw profit and gap against steps, with the optimum and at least one baseline."""
     first = next(iter(baselines.values()))
-    is_bound = first.method == "bound"
     is_mean = agent.problem.infinite and agent.problem.discount == 1
     figure = Figure(figsize=(10, 4), layout="constrained")
-    profit, gap = figure.subplots(1, 2, sharex=True)
+    profit, *gaps = figure.subplots(1, 1 + (first.method != "reference"), squeeze=False)[0]
     keys = "steps", "value", "gap", "low", "high"
     curve = {key: np.array([point[key] for point in agent.curve], float) for key in keys}
-    steps = curve["steps"]
 
-    profit.plot(steps, curve["value"], marker=".", label=agent.name)
-    best = "upper bound" if is_bound else "optimum"
+    profit.plot(curve["steps"], curve["value"], marker=".", label=agent.name)
+    best = {"bound": "upper bound", "reference": "the solver's policy"}.get(first.method, "optimum")
     profit.axhline(first.optimal_value, color="black", linewidth=1, label=best)
-    gap.plot(steps, curve["gap"].clip(min=_SMALLEST_GAP), marker=".")
-    band = (curve[end].clip(min=_SMALLEST_GAP) for end in ("low", "high"))
-    gap.fill_between(steps, *band, alpha=0.25, linewidth=0)
     for number, (name, result) in enumerate(baselines.items(), 1):
         profit.axhline(result.value.mean, color=f"C{number}", linestyle="--", label=name)
-        gap.axhline(max(result.gap.mean, _SMALLEST_GAP), color=f"C{number}", linestyle="--")
-
-    gap.set_yscale("log")
-    percent = FuncFormatter(lambda value, _: f"{100 * value:g}%")
-    gap.yaxis.set_major_formatter(percent)
-    low, high = gap.get_ylim()
-    if high < 10 * low:
-        gap.yaxis.set_minor_formatter(percent)
     profit.ticklabel_format(axis="y", useOffset=False)
     _label(profit, "mean profit a period" if is_mean else "expected discounted profit")
-    _label(gap, "gap, at most (95% interval)" if is_bound else "gap (95% interval)")
+    for gap in gaps:
+        _draw_gaps(gap, curve, [result.gap.mean for result in baselines.values()])
+        _label(gap, f"gap{', at most' * (first.method == 'bound')} (95% interval)")
     figure.legend(loc="outside lower center", ncols=len(baselines) + 2, frameon=False)
     title = f"{agent.name} ({agent.track}) on {agent.problem.name}"
     figure.suptitle(plot_text(f"{title}, seed {agent.seed}"))
     with atomic_path(path, overwrite=True) as scratch:
         figure.savefig(scratch, dpi=130)
+
+
+def _draw_gaps(axes: Axes, curve: Mapping[str, Floats], baselines: list[float]) -> None:
+    axes.plot(curve["steps"], curve["gap"].clip(min=_SMALLEST_GAP), marker=".")
+    band = (curve[end].clip(min=_SMALLEST_GAP) for end in ("low", "high"))
+    axes.fill_between(curve["steps"], *band, alpha=0.25, linewidth=0)
+    for number, gap in enumerate(baselines, 1):
+        axes.axhline(max(gap, _SMALLEST_GAP), color=f"C{number}", linestyle="--")
+    axes.set_yscale("log")
+    percent = FuncFormatter(lambda value, _: f"{100 * value:g}%")
+    axes.yaxis.set_major_formatter(percent)
+    low, high = axes.get_ylim()
+    if high < 10 * low:
+        axes.yaxis.set_minor_formatter(percent)
 
 
 def _label(axes: Axes, quantity: str) -> None:

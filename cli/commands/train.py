@@ -1,6 +1,7 @@
 """`subst-env train`, which `python train.py` also runs."""
 
 import json
+import math
 from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
@@ -111,10 +112,12 @@ def _print_scores(solution: "Solution", scores: Mapping[str, "Evaluation"]) -> N
     best = money(next(iter(scores.values())).optimal_value)
     header = ["policy", "profit", "gap [95% interval]"]
     rows = [[name, money(score.value.mean), score.gap_text()] for name, score in scores.items()]
-    if solution.exact:
-        say(f"\nThe optimal expected profit of {solution.problem.name} is {best}.\n")
-    else:
-        say(f"\nThe optimal expected profit of {solution.problem.name} is at most {best}.\n")
+    problem = solution.problem
+    is_mean = problem.infinite and problem.discount == 1
+    what = "mean profit a period" if is_mean else "expected profit"
+    known = f"The optimal {what} of {problem.name} is {'at most ' * (not solution.exact)}{best}."
+    say(f"\n{repr(solution) if math.isinf(solution.upper_bound) else known}\n")
+    if not solution.exact:
         header.append("profit minus the solver's")
         for row, score in zip(rows, scores.values(), strict=True):
             row.append(str(score.versus_solver))

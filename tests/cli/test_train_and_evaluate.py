@@ -203,3 +203,13 @@ def test_mistakes_get_one_clear_message(run, line, message):
     Path("faulty.py").write_text("crash = lambda seen: 1 / 0\nshort = lambda seen: [0]\n")
     assert message in run(line, 2)
     assert Path("mine/results.json").read_text() == "mine" and not Path("runs").exists()
+
+
+def test_training_claims_no_gap_beyond_the_lattice(run):
+    text = run(
+        "train --problem zipkin-poisson-p4-l10 --agent pathwise --steps 1 --episodes 9 --out a"
+    )
+    assert "no gap is proven" in text
+    assert "at most" not in text
+    assert "NaN" not in Path("a/results.json").read_text()
+    assert runs("a/results.json")[0]["versus_solver"]["mean"] < 0
