@@ -36,8 +36,8 @@ def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]
         _draw_gaps(gap, curve, [result.gap.mean for result in baselines.values()])
         _label(gap, f"gap{', at most' * (first.method == 'bound')} (95% interval)")
     figure.legend(loc="outside lower center", ncols=len(baselines) + 2, frameon=False)
-    title = f"{agent.name} ({agent.track}) on {agent.problem.name}"
-    figure.suptitle(plot_text(f"{title}, seed {agent.seed}"))
+    title = f"{agent.name} ({agent.track}) on {agent.problem.name}, seed {agent.seed}"
+    figure.suptitle(plot_text(f"{title}: {agent.steps:,} steps, {agent.seconds:.0f} s of CPU"))
     with atomic_path(path, overwrite=True) as scratch:
         figure.savefig(scratch, dpi=130)
 

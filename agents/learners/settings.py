@@ -6,7 +6,7 @@ from functools import lru_cache
 from numbers import Real
 from typing import Any, ClassVar
 
-from subst_env.agents.learners.networks import ACTIVATIONS
+from subst_env.agents.learners.networks import ACTIVATIONS, gates_of
 from subst_env.agents.records import MODEL_BASED, MODEL_FREE
 from subst_env.envs.encoding import Encoding, encoding_of
 from subst_env.envs.encoding.choosing import BOXES
@@ -290,6 +290,8 @@ def default_settings(problem: Problem, agent: str) -> Settings:
     elif isinstance(settings, PPOSettings) and problem.has_frictions:
         # The best mean of noisy orders is not the best order, so explore less, with more data.
         episodes, settings = 2 * episodes, replace(settings, log_std=-1.8, batch_size=1024)
+        if settings.smooth and gates_of(problem):
+            settings = replace(settings, log_std=-1.3, gae_lambda=0.5)
     if isinstance(settings, ReplaySettings):
         fits = MAX_NUMBERS // 10 // _transition_size(settings.played(problem))
         settings = replace(settings, buffer_size=min(settings.buffer_size, fits))

@@ -69,7 +69,10 @@ def evaluate(
         result = source.score(solution, episodes, seed)
     name = solution.name if source.policy is None else source.name
     record = run_record(source.problem, source.policy, result, name)
-    trained = "" if record["steps"] is None else f" after {record['steps']:,} steps of training"
+    trained = ""
+    if record["steps"] is not None:
+        effort = f"{record['track']}, {record['seconds']:.1f} s of CPU time"
+        trained = f" after {record['steps']:,} steps of training ({effort})"
     say(f"{name} on {source.problem.name}{trained}, over {episodes:,} episodes\n\n{result!r}")
     if out is not None:
         write_results(

@@ -7,12 +7,16 @@ from stable_baselines3 import PPO
 from torch import nn
 
 from subst_env.agents.learners.learner import Learner
-from subst_env.agents.learners.networks import Gate, spread_over_stock
+from subst_env.agents.learners.networks import Gate, gates_of, spread_over_stock
 from subst_env.agents.learners.sb3.base import ModelLearner
 from subst_env.agents.learners.sb3.credit import CreditedPPO, can_credit
 from subst_env.agents.learners.sb3.shared import SharedPolicy
 from subst_env.agents.learners.settings import PPOSettings
 from subst_env.model.problem import Problem
+
+GATE_LOG_STD = 0.0
+"""Whether to order is explored widely, so that it is not settled before the critic has learned.
+With sampled rewards the added noise costs more than that gains."""
 
 
 class PPOLearner(ModelLearner):
@@ -39,6 +43,8 @@ class PPOLearner(ModelLearner):
         else:
             spread_over_stock(policy.mlp_extractor.policy_net[0], problem)
             spread_over_stock(policy.mlp_extractor.value_net[0], problem)
+            if settings.smooth and (gates := gates_of(problem)):
+                policy.log_std.data[-gates:] = GATE_LOG_STD
             layers = [*policy.mlp_extractor.policy_net, policy.action_net]
         self.network = nn.Sequential(*layers, Gate(problem))
         self.parts |= {"policy": policy, "optimizer": policy.optimizer}
