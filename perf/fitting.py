@@ -1,6 +1,6 @@
 """The CPU time of `fit` beside that of `pandas.read_csv`, how it grows, and the time of `advise`.
 
-python perf/fitting.py [--rows 1000000] [--only files|growth|advice]
+python perf/fitting.py [--rows 1000000] [--only files|growth|advice|shops]
 """
 
 import argparse
@@ -124,8 +124,18 @@ def advice(rows: int, path: Path) -> None:
     print_table(["advise, 4 products", "s"], results)
 
 
+def shops(rows: int, path: Path) -> None:
+    results = []
+    for name, size in {"corner-shop": 2, "shop-10": 10, "shop-50": 50, "shop-200": 200}.items():
+        work = partial(advise, name, [5] * size, progress=False)
+        if size <= 10:
+            work()  # Compile.
+        results.append([name, f"{seconds(work):.1f}"])
+    print_table(["advise, with frictions", "s"], results)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (files, growth, advice)}
+    parts = {part.__name__: part for part in (files, growth, advice, shops)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--only", choices=parts)

@@ -112,8 +112,10 @@ def tidy(cell: object) -> str:
 
 
 def name_key(cell: object) -> str:
-    """Return what is left of a name once letter case, stray spaces and curly quotes are ignored."""
-    return tidy(cell).casefold().replace("\u2019", "'").lstrip("'")
+    """Return what is left of a name without letter case, width, curly quotes and a full stop."""
+    text = tidy(cell)
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text).replace("\u2019", "'")
+    return text.casefold().lstrip("'").removesuffix(".") or text
 
 
 def header_key(cell: object) -> str:

@@ -23,7 +23,7 @@ from subst_env.fitting.reading.cells import (
     name_key,
     tidy,
 )
-from subst_env.fitting.reading.periods import DAY, read_labels
+from subst_env.fitting.reading.periods import DAY, SERIAL_EPOCH, read_labels
 from subst_env.fitting.reading.tables import read_table
 from subst_env.fitting.reading.timeline import DAYS, Clock
 from subst_env.io.files import PathLike
@@ -147,6 +147,10 @@ def _due(column: Column, today: Today) -> Floats:
         return due
     column = column[filled]
     if (ahead := numbers_in(column, "point", None)) is not None:
+        if today.clock.start is not None and np.nanmin(ahead) > SERIAL_EPOCH:
+            dates = (np.nan_to_num(ahead) - SERIAL_EPOCH).astype(np.int64).astype("M8[D]")
+            due[filled] = np.where(np.isnan(ahead), np.nan, today.clock.steps(dates) - today.period)
+            return due
         if today.period and _AHEAD.isdisjoint(header_words(column.header)):
             column.refuse(
                 0, "may count from period 0 or from now. Count from now, and head it 'due in'."

@@ -20,6 +20,8 @@ from subst_env.fitting.reading.timeline import spacing_of
 
 DAY = 86_400
 EPOCH = date(1970, 1, 1).toordinal()
+SERIAL_EPOCH = 25_569
+"""A spreadsheet's number for 1 January 1970."""
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTH_NAMES = "jan|feb fév|mar mär|apr avr|may mai|jun|jul|aug|sep|oct okt|nov|dec dez déc"
 MONTHS = {
@@ -154,7 +156,7 @@ def _readings(cell: object, orders: tuple[str, ...]) -> dict[str, Key]:
     text = _WEEKDAY.sub("", str(cell).lstrip("'"))
     if _THOUSANDS.fullmatch(text):
         text = re.sub(r"\D", "", text)
-    if re.fullmatch(r"-?\d+([.,]0+)?", text):
+    if re.fullmatch(r"-?\d+([.,]0+)?|[345]\d{4}[.,]\d+", text):
         return dict.fromkeys(orders, ("number", 0, float(text.replace(",", "."))))
     if span := _RANGE.fullmatch(text):
         text = span[1]

@@ -14,7 +14,7 @@ MIN_PERIODS = 8
 RULES = {
     "not_data": "title, empty, total, note or repeated header rows: skipped",
     "other_products": "rows of products that were not asked for: left out",
-    "respelt": "product names that differ from another only in letter case: merged",
+    "respelt": "product names that differ from another only in case or a full stop: merged",
     "duplicates": "rows identical to an earlier one: counted once (--keep-duplicates adds them)",
     "cancelled": "cancelled or void lines: left out",
     "subtotals": "rows of subtotals: left out",

@@ -11,7 +11,14 @@ import pandas as pd
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.fitting.reading.cells import Column, Index, Sheet, header_key, header_words, tidy
-from subst_env.fitting.reading.periods import DAY, MONTHS, Labels, full_year, read_labels
+from subst_env.fitting.reading.periods import (
+    DAY,
+    MONTHS,
+    SERIAL_EPOCH,
+    Labels,
+    full_year,
+    read_labels,
+)
 from subst_env.fitting.reading.timeline import DAYS, Clock, buckets, spacing_of
 from subst_env.fitting.sales.rows import Rows, combined, repeated_share
 
@@ -20,7 +27,6 @@ _LEAST_WEEKS = 16
 _UNIT_WORDS = {"wk": "week", "woche": "week", "kw": "week", "yearweek": "week", "fy": "year"}
 _UNIT_WORDS |= {"weekno": "week", "weeknum": "week", "yearmonth": "month"} | {u: u for u in DAYS}
 _YEAR = re.compile(r"(?:fy ?(\d\d|\d{4})|((?:19|20)\d\d))(?:[/-]\d\d(?:\d\d)?)?")
-_EXCEL_EPOCH = 25_569
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +146,7 @@ def _unpacked(labels: Labels, header: str) -> Labels:
     if low > 190_000 and high < 210_000 and within.min() >= 1 and within.max() <= 53:
         return Labels("number", numbers // 100, within)
     if low > 30_000 and high < 60_000 and re.search("date|datum|week|time", header.lower()):
-        return Labels("date", labels.years, np.rint((numbers - _EXCEL_EPOCH) * DAY))
+        return Labels("date", labels.years, np.rint((numbers - SERIAL_EPOCH) * DAY))
     return labels
 
 

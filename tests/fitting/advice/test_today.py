@@ -68,6 +68,7 @@ def test_open_orders_in_any_form_give_one_state(state, on_order):
         HEAD + "tea,7,,\nrice,8,20,\nsalt,9,30,2025-02-17\n",
         HEAD + "tea,7,0,\nrice,8,20,02/10/2025\nsalt,9,30,02/21/2025\n",
         HEAD + "tea,7,0,-\nrice,8,20,\nsalt,9,30,17 Feb 2025\n",
+        HEAD + "tea,7,0,\nrice,8,20,45698\nsalt,9,30,45705\n",
         "item,in transit,on hand,days until delivery\nsalt,30,9,15\nrice,20,8,7\ntea,0,7,\n",
         "product,stock,on order 1,on order 2\ntea,7,,\nrice,8,20,\nsalt,9,0,30\n",
         "product,stock,on_order,due next week,due in 2 weeks\n"

@@ -45,6 +45,12 @@ SAME = {
         date=TABLE.date.dt.to_period("W")
     ).set_index(["date", "product"], drop=False),
     "longer headers": lambda: TABLE.rename(columns={"date": "Till date", "units": "till_qty"}),
+    "a spreadsheet's numbers for times": lambda: TABLE.assign(
+        date=[f"{44564 + 7 * (i // 3)}.375" for i in TABLE.index]
+    ),
+    "names typed in other ways": lambda: TABLE.assign(
+        product=["Barley.", "\uff2fats", *TABLE["product"][2:]]
+    ),
     "weekend days": lambda: TABLE.assign(weekend=2 + TABLE.index // 3 % 2),
     "a subtotal": lambda: with_sum(TABLE, "product", "Grain"),
     "a total of stores": lambda: with_sum(TABLE.assign(store="Hill"), "store", "All stores"),
