@@ -96,6 +96,12 @@ def trend(rng):
     return Shop(table, next_units=market[-1] * shares(UTILITY))
 
 
+def young_shop(rng):
+    """The market grows fivefold, along a straight line."""
+    market = np.linspace(160, 800, 105)
+    return Shop(sell(rng, cuts(rng, 104), market[:-1]), {"market_size": market.mean()})
+
+
 def growing_traffic(rng):
     market = 500 * 1.005 ** np.arange(105)
     customers = (market[:-1] * rng.normal(1, 0.05, 104)).round()
@@ -250,7 +256,7 @@ SHAPES = {
         *(december, weekdays, stock_outs, stock_at_hand, empty_shelves, order_lines, revenue),
         *(one_row_a_unit, slow, slow_with_weekly_prices, slow_stores, slow_with_zero_rows),
         *(launch_and_end, cut_short, wide, one_product, subtotal, typo, money_and_total_cost),
-        restarting_weeks,
+        *(restarting_weeks, young_shop),
     )
 }
 

@@ -22,6 +22,8 @@ _CHANCE = 0.005
 _LEAST_PERIODS = 12
 _REACH = 0.2
 """Past the sales a trend fades, and in all adds this part of what it added during them."""
+_STEEP = np.log(2) / 2
+"""The slope of a trend that doubles or halves the market during the sales."""
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -115,6 +117,8 @@ class Menu:
     """For each part, its forms from the plainest on. The empty form leaves the part out."""
 
     forms: dict[str, list[Terms]]
+    long: bool = False
+    """Whether the periods span more than a season, so that only a steep trend may bend."""
 
     @classmethod
     def of(cls, clock: Clock, steps: Index, wanted: Collection[str] | None) -> "Menu":
@@ -122,6 +126,7 @@ class Menu:
         periods, days = len(steps), clock.days
         years = (steps[-1] - steps[0] + 1) * (days or 0) / YEAR
         forms: dict[str, list[Terms]] = {part: [] for part in PARTS}
+        long = not days or years > 0.94
         if periods >= _LEAST_PERIODS:
             forms["trend"] = [("trend",)]
         # Part of a season is a bend too, so between one year and two they cannot be told apart.
@@ -143,14 +148,14 @@ class Menu:
         for part in [part for part in wanted or () if not forms[part]]:
             raise InputError(f"--calendar {part} needs {needs[part]}. Leave it out.")
         if wanted is None:
-            return cls({part: [(), *each] for part, each in forms.items()})
-        return cls({part: each if part in wanted else [()] for part, each in forms.items()})
+            return cls({part: [(), *each] for part, each in forms.items()}, long)
+        return cls({part: each if part in wanted else [()] for part, each in forms.items()}, long)
 
     @property
     def wide(self) -> Terms:
         """Terms that stand in for all that are allowed, for a first fit."""
         waves = [form for form in self.forms["season"] if form[:1] == ("1",)][:3]
-        trend = self.forms["trend"][-1]
+        trend = self.forms["trend"][-1][: 1 if self.long else None]
         return (*trend, *(waves[-1] if waves else ()), *self.forms["weekday"][-1])
 
 
@@ -199,6 +204,9 @@ def choose_terms(
 
     plain = {terms: regress(terms, 0) for terms in options}
     roomy = [terms for terms in options if plain[terms][1] < 0.6 * len(used)] or options[:1]
+    if menu.long:  # A level that only wanders would pass for a bend.
+        steep = (t for t in roomy if "bend" not in t or abs(plain[t][2][places["trend"]]) > _STEEP)
+        roomy = list(steep)
     best = min(roomy, key=lambda terms: plain[terms][0] / max(len(used) - plain[terms][1] - 1, 1))
     free = max(len(used) - plain[best][1] - 1, 1)
     variance = max(plain[best][0] / free, 1e-12)

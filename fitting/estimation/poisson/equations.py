@@ -28,6 +28,7 @@ _EXACT_PRODUCTS = 32
 """Above this, the products' effect on each other's shares enters a step as a matrix of rank one."""
 _MOST_STEPS = 80
 _NUDGE = 1e-4
+_ROUGH = 1e-2
 
 
 def by_period(values: Floats) -> Floats:
@@ -234,17 +235,16 @@ def solve(point: Point, tolerance: float = 1e-7) -> Point:
         return _newton(point, tolerance)
     if point.law is None:
         first = Law("counts", 0.1) if point.cells.truncated.any() else None
-        point = _newton(replace(point, law=first), 1e-2)
+        point = _newton(replace(point, law=first), _ROUGH)
+    settled = 0.3 if tolerance >= _ROUGH else 0.05
     for _ in range(8):
-        last, point = point.law, _newton(point.with_law(), 1e-2)
+        last, point = point.law, _newton(point.with_law(), _ROUGH)
         assert point.law is not None
-        if (
-            last
-            and last.kind == point.law.kind
-            and abs(np.log(last.dispersion / point.law.dispersion)) < 0.05
-        ):
+        same = last and last.kind == point.law.kind
+        if last and same and abs(np.log(last.dispersion / point.law.dispersion)) < settled:
             break
-    return _newton(point, tolerance)
+    # Newton's last step left an error of about its own square.
+    return point if tolerance > _ROUGH**2 else _newton(point, tolerance)
 
 
 def _newton(point: Point, tolerance: float) -> Point:
