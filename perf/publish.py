@@ -1,27 +1,39 @@
-"""Run the published benchmark, and ship its summary with the package.
+"""Ship the summary of the published benchmark with the package.
 
+    subst-env benchmark --published --out runs/published
     python perf/publish.py runs/published
 
-It resumes if it is stopped. The clone must have no edits, because the commit is recorded.
+The clone must have had no edits during the run, because the commit is recorded.
 """
 
 import argparse
 
-from subst_env.benchmark import run_benchmark, write_report
+import numpy as np
+
+from subst_env.benchmark import load_results
 from subst_env.benchmark.report import published
-from subst_env.benchmark.running.plan import PUBLISHED
+from subst_env.benchmark.report.results import Results
+from subst_env.benchmark.report.summary import interquartile_mean
 from subst_env.io.files import write_text
+
+
+def model_based(results: Results) -> float:
+    """Return the interquartile mean gap of the agent that each unseen problem calls for."""
+    gaps = [
+        np.array([row.median_gap])
+        for row in results.rows
+        if row.group == "unseen"
+        and row.policy == ("fvi" if row.problem.endswith("frictions") else "pathwise")
+    ]
+    return float(interquartile_mean(gaps))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", help="the folder for the results")
-    parser.add_argument("--workers", type=int, help="jobs at a time (default: one a core)")
-    arguments = parser.parse_args()
-    for part in PUBLISHED:
-        run_benchmark(**vars(part), **vars(arguments), log=lambda line: print(line, flush=True))
-    results = write_report(arguments.out)
+    parser.add_argument("folder", help="the benchmark's folder")
+    results = load_results(parser.parse_args().folder)
     write_text(published.FILE, published.published_text(results), overwrite=True)
+    print(f"Unseen, pathwise without frictions and fvi with them: {model_based(results):.3%}")
     seconds = sum(run["job_seconds"] for run in results.runs)
     print(f"{len(results.runs)} jobs took {seconds / 60:.0f} CPU minutes. Wrote {published.FILE}")
 

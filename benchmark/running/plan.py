@@ -13,6 +13,7 @@ PAPER_SCENARIOS, FRICTION_SCENARIOS, CATEGORIES = (
 )
 NO_TRACK = "track not stated"
 _MOST_EXACT = 3
+_UNTUNED = "ppo-untuned", "dqn-untuned"
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,42 @@ class Part:
 
     problems: tuple[str, ...]
     agents: tuple[str, ...]
+    episodes: int
+    """The same in every part that has the problem."""
+    steps: int | None = None
     seeds: int = 1
-    episodes: int = 2000
+    curves: bool = False
 
 
-PUBLISHED = (Part(("zipkin",), ("pathwise", "ppo-model-free", "ppo-untuned", "dqn-untuned")),)
+_ZIPKIN, _UNSEEN = member_names("zipkin"), member_names("unseen")
+_LONG = tuple(f"zipkin-poisson-p4-l{wait}" for wait in (6, 8, 10))
+_WHOLE = "switching", "lead-time", "order-cost", "corner-shop"
+_FRICTIONS = "lost-sales", *_WHOLE
+_PAPER = (
+    *("deals", "hotelling", "linear", "obsolescence", "overstock"),
+    *("paper", "season", "trio", "tuna"),
+)
+_STUDY = (
+    *("sac", "td3", "pathwise:actions=prices", "ppo:actions=prices"),
+    *("ppo:smooth=false", "ppo:smooth=false:reward=cash"),
+)
+PUBLISHED = (
+    Part(_ZIPKIN, ("fvi",), 100),
+    Part(_ZIPKIN, ("ppo-model-free",), 100, 1_000_000),
+    Part(_LONG, ("fvi",), 500),
+    Part(_FRICTIONS, ("fvi",), 500, 500_000),
+    Part(_FRICTIONS, ("ppo",), 500, 4_000_000),
+    Part(_FRICTIONS, ("pathwise", "ppo-model-free", "ppo-untuned"), 500),
+    Part(_UNSEEN, ("pathwise",), 300, 600_000),
+    Part(tuple(name for name in _UNSEEN if name.endswith("frictions")), ("fvi",), 300, 250_000),
+    Part(_UNSEEN, ("ppo-model-free",), 300),
+    Part(("category-50", "shop-50"), ("ppo",), 100, 300_000),
+    Part(("category-50",), ("pathwise",), 100),
+    Part(tuple(name for name in _ZIPKIN if name.endswith("p9-l2")), _UNTUNED, 100),
+    Part(_WHOLE, ("dqn-untuned",), 500),
+    Part(_PAPER, ("pathwise", "ppo"), 500),
+    Part(("deals", "overstock"), _STUDY, 500),
+)
 
 
 @cache
@@ -44,5 +76,6 @@ def group_of(name: str, fingerprint: str | None) -> str:
 def is_tuned_on(agent: str, name: str, fingerprint: str | None) -> bool:
     """Tell whether a problem was among those that one of our agents' settings were chosen on."""
     group = group_of(name, fingerprint)
-    is_old = group == PAPER_SCENARIOS or (group == CATEGORIES and name.startswith("category"))
-    return is_old and not agent.endswith("untuned")
+    if group == CATEGORIES:
+        return agent == "pathwise" and name.startswith("category")
+    return group == PAPER_SCENARIOS and agent not in _UNTUNED

@@ -50,6 +50,7 @@ def run_benchmark(
     episodes: int = 2000,
     evaluation_seed: int = 0,
     tolerance: float | None = None,
+    curves: bool = True,
     workers: int | None = None,
     ray: bool | str = False,
     overwrite: bool = False,
@@ -68,6 +69,7 @@ def run_benchmark(
         episodes: How many episodes score a policy.
         evaluation_seed: The seed of those episodes, which are the same for every policy.
         tolerance: As for `solve`.
+        curves: False draws no learning curves, whose scoring can take longer than training.
         workers: How many jobs run at a time on this machine. The default is one for each core.
         ray: True to start Ray on this machine, or the address of a running one.
         overwrite: Discard stored results that were made with other settings, and not refuse.
@@ -81,7 +83,7 @@ def run_benchmark(
     failed = {}
     if missing:
         with closing(_pool(workers, ray)) as pool:
-            for count, entry in enumerate(_run(missing, store, pool, log), 1):
+            for count, entry in enumerate(_run(missing, store, pool, curves, log), 1):
                 title = job_title(entry.get("run") or entry["job"])
                 log(f"[{count}/{len(missing)}] {title}: {_ending(entry)}")
                 if "error" in entry:
@@ -89,7 +91,9 @@ def run_benchmark(
     return Outcome(len(missing) - len(failed), len(jobs) - len(missing), failed)
 
 
-def _run(jobs: list[Job], store: Store, pool: Any, log: Callable[[str], None]) -> Iterator[Entry]:
+def _run(
+    jobs: list[Job], store: Store, pool: Any, curves: bool, log: Callable[[str], None]
+) -> Iterator[Entry]:
     files = {scoring: store.solution(scoring) for scoring in dict.fromkeys(j.scoring for j in jobs)}
     solving = {pool.submit(solve_problem, each): each for each in files if files[each] is None}
     unsolved: dict[Scoring, str] = {}
@@ -106,7 +110,7 @@ def _run(jobs: list[Job], store: Store, pool: Any, log: Callable[[str], None]) -
         if job.scoring in unsolved:
             yield store.add(job, {"error": unsolved[job.scoring]})
         else:
-            running[pool.submit(run_job, job, shared[job.scoring])] = job
+            running[pool.submit(run_job, job, shared[job.scoring], curves)] = job
     for job, result, error in _finished(running):
         yield store.add(job, *result) if error is None else store.add(job, {"error": error})
 

@@ -29,7 +29,9 @@ def solve_problem(scoring: Scoring) -> bytes:
         return _file_of(solvers.solve(scoring.problem, tolerance=scoring.tolerance, progress=False))
 
 
-def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | None]:
+def run_job(
+    job: Job, solution_file: bytes, curves: bool = True
+) -> tuple[dict[str, Any], bytes | None]:
     """Train and score. Return the result, and the agent's file if it is one of ours."""
     started, scoring, training = time.process_time(), job.scoring, job.training
     problem, solution = scoring.problem, _solution_in(solution_file)
@@ -42,8 +44,9 @@ def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | Non
             policy = _baseline(job, solution)
         else:
             agent, steps, settings = str(training.agent), training.steps, training.settings
+            judge = solution if curves else None
             policy = agents.train(
-                problem, agent, job.seed or 0, steps, settings=settings, solution=solution
+                problem, agent, job.seed or 0, steps, settings=settings, solution=judge
             )
         score = solvers.evaluate(policy, solution, scoring.episodes, scoring.evaluation_seed)
     name = "solver" if job.policy == OPTIMAL and not solution.exact else job.policy
@@ -54,9 +57,8 @@ def run_job(job: Job, solution_file: bytes) -> tuple[dict[str, Any], bytes | Non
     is_named = training is not None and isinstance(training.agent, str)
     run["tuned"] = is_named and is_tuned_on(agent_of(job.policy), problem.name, problem.fingerprint)
     run |= {"job_seconds": time.process_time() - started, "hardware": _hardware()}
-    return {"run": run, "map": drawn}, _file_of(policy) if is_ours and run[
-        "curve"
-    ] is not None else None
+    has_file = is_ours and run["curve"] is not None
+    return {"run": run, "map": drawn}, _file_of(policy) if has_file else None
 
 
 def _run_trainer(

@@ -1,9 +1,8 @@
 """`subst-env benchmark`."""
 
 import re
-from dataclasses import astuple
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -47,6 +46,10 @@ def benchmark(
     tolerance: Annotated[
         float | None, typer.Option(help="The solver's error, as a fraction of the value.")
     ] = None,
+    curves: Annotated[
+        bool | None,
+        typer.Option(help="Score agents as they learn.", show_default="on, unless --published"),
+    ] = None,
     workers: Annotated[
         int | None, typer.Option(help="Jobs at a time on this machine.", show_default="one a core")
     ] = None,
@@ -82,18 +85,16 @@ def benchmark(
     named = [word for word in problems or [] if word not in addresses]
     if published and (named or agents or steps is not None or tolerance is not None):
         raise InputError("--published chooses the problems, agents and budgets. Leave those out.")
-    chosen = named or None, DEFAULT_AGENTS if agents is None else agents, 3, 2000
-    parts = [astuple(part) for part in PUBLISHED] if published else [chosen]
+    usual = {"problems": named or None, "agents": DEFAULT_AGENTS if agents is None else agents}
+    parts: list[dict[str, Any]] = [vars(part) for part in PUBLISHED] if published else [usual]
+    given = {"seeds": seeds, "steps": steps, "episodes": episodes, "curves": curves}
+    given = {key: value for key, value in given.items() if value is not None}
     failed: dict[str, str] = {}
     try:
-        for own_problems, own_agents, own_seeds, own_episodes in () if report_only else parts:
+        for part in () if report_only else parts:
             failed |= run_benchmark(
-                own_problems,
-                own_agents,
-                own_seeds if seeds is None else seeds,
+                **(part | given),
                 out=out,
-                steps=steps,
-                episodes=own_episodes if episodes is None else episodes,
                 evaluation_seed=evaluation_seed,
                 tolerance=tolerance,
                 workers=workers,
