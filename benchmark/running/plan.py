@@ -39,7 +39,7 @@ _PAPER = (
 )
 _STUDY = (
     *("sac", "td3", "pathwise:actions=prices", "ppo:actions=prices"),
-    *("ppo:smooth=false", "ppo:smooth=false:reward=cash"),
+    *("ppo:smooth=false", "ppo:reward=cash:smooth=false"),
 )
 PUBLISHED = (
     Part(_ZIPKIN, ("fvi",), 100),
