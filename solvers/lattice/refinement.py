@@ -9,6 +9,7 @@ The error adds up what each step leaves.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,6 +28,13 @@ from subst_env.solvers.lattice import size
 from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.grid.menu import chart_of, has_free_prices
 from subst_env.solvers.lattice.ranges import Ranges, exact_steps, first_ranges, lattice_of
+from subst_env.solvers.lattice.room import (
+    CAREFUL,
+    USUAL_LEVEL,
+    is_exact,
+    least_lattice,
+    starting_ranges,
+)
 from subst_env.solvers.lattice.solution import LatticeSolution
 from subst_env.solvers.lattice.strain import MUST, SHOULD, Strain
 from subst_env.solvers.lattice.sweep import sweep
@@ -37,13 +45,8 @@ TOLERANCE = 1e-3
 _EXACT = 1e-7
 """The relative error aimed at where the lattice itself has none."""
 _LEVELS = 16
-_USUAL_LEVEL = 4
 _CHEAP = 0.5
 """Work that is spent on accuracy that was not asked for."""
-_ROOMY = 2.0
-"""Work that is spent on states that were not asked for."""
-_CAREFUL = 40.0
-"""Work that is spent on ranges that are probably wide enough already."""
 _PATIENT = 60.0
 """The most work for a finer lattice at the default tolerance."""
 
@@ -74,7 +77,7 @@ def usual_work(problem: Problem) -> float:
         return np.inf
     exact = exact_steps(problem) is not None and not has_free_prices(problem)
     lattice = lattice_of(
-        problem, first_ranges(problem, problem.start_high), _USUAL_LEVEL * (not exact)
+        problem, first_ranges(problem, problem.start_high), USUAL_LEVEL * (not exact)
     )
     return size.work(lattice) if size.fits(lattice) else np.inf
 
@@ -97,57 +100,10 @@ class _Search:
         self, problem: Problem, tolerance: float | None, reach: Floats, bar: ProgressBar
     ) -> None:
         self.problem, self.tolerance, self.bar = problem, tolerance or TOLERANCE, bar
-        self.exact = exact_steps(problem) is not None and not has_free_prices(problem)
+        self.exact = is_exact(problem)
         self.aim = min(_EXACT, self.tolerance / 4) if self.exact else self.tolerance / 50
         self.patience = _PATIENT if tolerance is None else size.MOST_WORK
-        self.reach, self.ranges = reach, self._first(problem, reach)
-        if not size.fits(least := self._least(problem)):
-            raise size.refusal(least, self._least)
-        self._make_room()
-
-    def _make_room(self) -> None:
-        """Widen the ranges, as far as that is cheap, for the states that other policies reach."""
-        problem, level = self.problem, 0 if self.exact else _USUAL_LEVEL
-        cheap = _ROOMY / (100 if self.exact and problem.infinite else 1)
-
-        def adopt(ranges: Ranges, work: float) -> bool:
-            if fits := size.fits(lattice_of(problem, ranges, level), work):
-                self.ranges = ranges
-            return fits
-
-        least = self.ranges
-        adopt(replace(least, most=np.maximum(least.most, self.reach)), _CAREFUL / 2)
-        cheap = min(max(cheap, 1.3 * size.work(lattice_of(problem, self.ranges, level))), _CAREFUL)
-        least, offered = self.ranges, scales_of(problem).most_position.max(0)
-        # No action of the environment orders up to more than this.
-        offered = np.where(np.isfinite(offered), offered + problem.whole_units, 0)
-        top, most = np.maximum(least.top, offered), np.maximum(least.most, offered)
-        adopt(replace(least, top=top, most=most), 3 * cheap)
-        for periods in (16, 10, 6, 4, 3, 2, 1, 0.5, 0.25)[0 if problem.whole_units else 3 :]:
-            roomy = least.roomier(problem, periods)
-            top, most = (
-                np.maximum(roomy.top, self.ranges.top),
-                np.maximum(roomy.most, self.ranges.most),
-            )
-            if adopt(replace(roomy, top=top, most=most), cheap):
-                break
-
-    def _least(self, problem: Problem) -> Lattice:
-        """Return the smallest lattice that gives an answer with an error."""
-        return self._checkable(problem, self._first(problem, self.reach))
-
-    def _first(self, problem: Problem, reach: Floats) -> Ranges:
-        """Guess the ranges, with less room for large orders if that room is very dear."""
-        for batches in (2, 1.5, 1.1):
-            ranges = first_ranges(problem, reach, batches)
-            if size.fits(self._checkable(problem, ranges), 2 * _PATIENT):
-                break
-        return ranges
-
-    def _checkable(self, problem: Problem, ranges: Ranges) -> Lattice:
-        if not problem.lost_sales:
-            ranges = replace(ranges, floor=1.5 * ranges.floor)
-        return lattice_of(problem, ranges, 0 if self.exact else 1)
+        self.reach, self.ranges = reach, starting_ranges(problem, reach)
 
     def solved(self, level: int, guess: Tables | None) -> Tables:
         """Solve at one level, widening the ranges for as long as they strain."""
@@ -163,14 +119,18 @@ class _Search:
     def _relief(self, lattice: Lattice, strain: Strain) -> Ranges | None:
         problem = self.problem
         wider = strain.relieved(lattice, self.ranges, SHOULD)
-        level = lattice.level if self.exact else max(lattice.level, _USUAL_LEVEL)
-        if size.fits(lattice_of(problem, wider, level), _CAREFUL):
+        level = lattice.level if self.exact else max(lattice.level, USUAL_LEVEL)
+        if size.fits(lattice_of(problem, wider, level), CAREFUL):
             return wider
         if strain.worst < MUST:
             return None
         wider = strain.relieved(lattice, self.ranges, MUST)
         if not size.fits(needed := lattice_of(problem, wider, lattice.level)):
-            raise size.refusal(needed, self._least, ", because its best orders are so large")
+            raise size.refusal(
+                needed,
+                partial(least_lattice, reach=self.reach),
+                ", because its best orders are so large",
+            )
         return wider
 
     def deepened(self, tables: Tables) -> tuple[Tables, Floats, float]:
@@ -192,7 +152,7 @@ class _Search:
             wider = replace(ranges, floor=floor, headroom=headroom)
             lattice = lattice_of(problem, wider, 0 if self.exact else 1)
             allowed = allowed_error(problem, tables.expected_value(), self.tolerance)
-            if error and not size.fits(lattice, _CAREFUL if error < allowed / 2 else self.patience):
+            if error and not size.fits(lattice, CAREFUL if error < allowed / 2 else self.patience):
                 break
             self.ranges = wider
             tables = self.solved(0, narrow)
@@ -215,7 +175,10 @@ class _Search:
             self.ranges = replace(self.ranges, box=box)
         if not problem.whole_units:
             self.ranges = replace(
-                self.ranges, ceiling=tables.highest() + 1.5 * tables.lattice.steps
+                self.ranges,
+                ceiling=np.minimum(
+                    self.ranges.ceiling, tables.highest() + 1.5 * tables.lattice.steps
+                ),
             )
         for level in range(1, _LEVELS):
             allowed = allowed_error(problem, measures[-1][0], self.tolerance)

@@ -63,9 +63,11 @@ def sweep_work(lattice: Lattice) -> float:
     else:
         each = (1 + 0.06 * inner.sum() + 7 * switches(problem)) * (inner / rooms).prod()
     choosing = 20 + (60 * len(axes) if lattice.free_prices else 10 * (prices > 1))
-    ordering = 0 if problem.whole_units else 100 * len(axes) * math.prod(lattice.shape)
+    ordering = 0.0 if problem.whole_units else 100 * len(axes) * math.prod(lattice.shape)
     if problem.infinite and problem.whole_units and not lattice.free_prices:
         choosing = 8
+    for axis in (axis for axis in axes if axis.spare):
+        ordering += 3 * axis.most * axis.state_count * pairs / axis.pair_count
     preparing = 2e5
     if lattice.polished:
         choosing = 1200 + 8 * np.minimum(depths, rooms).prod()

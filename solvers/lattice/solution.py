@@ -107,7 +107,9 @@ class LatticeSolution(Solution):
         lattice, period = self.lattice, checked_period(self.problem, period)
         place, order = self.tables.place(state, period), decision.order * ~lattice.too_late(period)
         cells, positions = order / lattice.steps, self._positions(place)
-        fits = cells <= np.array([axis.most for axis in lattice.axes]) + 1e-6
+        fits = (
+            cells <= np.array([axis.most if axis.slots else np.inf for axis in lattice.axes]) + 1e-6
+        )
         fits &= positions <= self._tops[period] + 1e-6 * lattice.steps
         fits &= positions + order <= self._tops[period + 1] + 1e-6 * lattice.steps
         if self._on_nodes_only:

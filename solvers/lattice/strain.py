@@ -40,9 +40,9 @@ class Strain:
         """Return ranges that are wider wherever the need is at least this."""
         growth = 1 + 0.6 / sum(axis.lead + 1 for axis in lattice.axes) ** 0.7
         most = np.where(self.most >= need, ranges.most * growth + lattice.steps, ranges.most)
-        higher, spare = self.top >= need, np.array([axis.spare > 0 for axis in lattice.axes])
-        top = np.where(higher & ~spare, ranges.top * growth + lattice.steps, ranges.top)
-        ceiling = np.where(higher, ranges.ceiling * growth + lattice.steps, ranges.ceiling)
+        reach = np.minimum(ranges.top, ranges.ceiling)
+        more = (reach * (growth - 1) + lattice.steps) * (self.top >= need)
+        top, ceiling = ranges.top + more, ranges.ceiling + more
         width = (ranges.box[1] - ranges.box[0]) + 1e-3 * ranges.box[1]
         box = ranges.box + np.outer([-0.3, 0.3], width) * (self.box >= need)
         return replace(ranges, top=top, most=most, box=box.clip(min=0), ceiling=ceiling)
@@ -70,14 +70,15 @@ def strain_of(
         top, capacity = lattice.tops[period + 1, j], problem.capacity[period, j] / axis.step
         if lattice.too_late(period)[j] or lattice.tops[period, j] < top or not capacity:
             continue
+        top = min(top, axis.size - 1 - axis.spare)
         largest = orders.cells[j].max(tuple(k for k in range(size) if k != j))
         largest = largest * (axis.positions <= top)
         highest = (axis.positions + largest)[largest > 0].max(initial=-np.inf)
         capped = axis.most < min(capacity - 1e-9, axis.size - 1)
-        strain.top[j] = MUST * (highest > min(top, axis.size - 1 - axis.spare) - 0.75)
+        strain.top[j] = MUST * (highest > top - 0.75)
         strain.most[j] = MUST * (capped and largest.max() > axis.most - 0.75)
         fixed = problem.order_cost[period, j] + problem.joint_order_cost[period]
-        if not fixed or axis.spare:  # a coarser lattice has looked higher
+        if not fixed or (axis.spare and lattice.level):  # a coarser lattice has looked higher
             continue
         useful = _useful_stock(lattice, period, j)
         margin = (

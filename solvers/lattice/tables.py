@@ -188,7 +188,7 @@ class Tables:
             amount = (own[:, None] / axis.step).round(9)
             sums = np.hstack([cells, amount]).cumsum(1) if axis.lead else cells + amount
             amounts = np.diff(np.minimum(sums, axis.size - 1), prepend=0)
-            if not axis.floor:
+            if axis.slots and not axis.floor:
                 amounts[:, 1:] = np.minimum(amounts[:, 1:], axis.most)
             placed.append(amounts)
         worth = row_values(lattice, period, self.following(period), placed, shares)

@@ -146,7 +146,8 @@ class Axis:
         levels = np.column_stack([np.ones(len(part)), -np.sort(-part, 1)])
         raised = (part[:, None] >= levels[..., None] - 2e-10) & (part[:, None] > 0)
         nodes = np.diff(whole[:, None] + raised, prepend=0).astype(np.int64).clip(min=0)
-        np.minimum(nodes[..., 1:], self.most, out=nodes[..., 1:])
+        if self.slots:
+            np.minimum(nodes[..., 1:], self.most, out=nodes[..., 1:])
         return nodes, -np.diff(levels, append=0)
 
     def _count(self, orders: int) -> int:

@@ -50,7 +50,8 @@ class Orders:
 def order_limits(lattice: Lattice, period: int) -> Floats:
     """Return the largest orders (J,) that the lattice tries in a period, in cells."""
     cells = (lattice.problem.capacity[period] / lattice.steps).round(9)
-    return np.minimum(cells, [axis.most for axis in lattice.axes]) * ~lattice.too_late(period)
+    most = [min(axis.most, axis.size - 1 - axis.spare) for axis in lattice.axes]
+    return np.minimum(cells, most) * ~lattice.too_late(period)
 
 
 def best_values(lattice: Lattice, period: int, layouts: list[Layout], table: Floats) -> Floats:
