@@ -50,6 +50,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
             build_app()(arguments, prog_name="subst-env")
     except InputError as error:
         _fail(str(error))
+    except SystemError as error:  # how numba reports Ctrl-C while a kernel returns arrays
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        if not isinstance(cause, KeyboardInterrupt):
+            raise
+        raise SystemExit(130) from None
     except ModuleNotFoundError as error:
         extra = _EXTRAS.get((error.name or "").partition(".")[0])
         if extra is None:

@@ -39,8 +39,8 @@ class ShopSolution(BoundedSolution):
     policy_value: Estimate = field(init=False)
 
     loosened_by = (
-        "Few products, a wide range of starts, a volume shock, a joint order cost, a coarse ladder "
-        "and a long lead time"
+        "Few products, a wide range of starts, a volume shock, a joint order cost, binding price "
+        "bounds, a coarse ladder and a long lead time"
     )
 
     def __post_init__(self) -> None:
