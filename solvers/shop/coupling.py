@@ -22,6 +22,8 @@ from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 
+_LEAST_PULL = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
@@ -51,6 +53,9 @@ class Multipliers:
         weight = np.maximum(shares, 0.5 * scales.share)
         weight /= weight.sum(1, keepdims=True)
         outside, stiffness = np.maximum(1 - shares.sum(1), 1e-9), (weight * unit).sum(1)
+        # A product gains more from an l of its own, the further its sensitivity is from the rest.
+        weight *= np.hypot(_LEAST_PULL, unit / stiffness[:, None] - 1)
+        weight /= weight.sum(1, keepdims=True)
         own = (unit - stiffness[:, None]) * shares
         tilt = weight * own.sum(1, keepdims=True) - own
         charge = (shares * unit).sum(1) / outside
