@@ -67,6 +67,8 @@ class TrainingEnv(SubstVecEnv):
             rewards = rewards - self.rounds.usual_reward
             if batch.finished:
                 self.rounds.stop_at(batch.state)
+            # A replay buffer mixes rounds, so its rewards must all have the same offset.
+            if batch.finished and isinstance(self.settings, PPOSettings):
                 self.rounds.usual_reward = np.array([self._total / problem.horizon])
         dones = batch.done() & batch.terminates
         return observations, rewards.astype(np.float32), dones, self._empty

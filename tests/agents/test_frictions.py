@@ -72,7 +72,7 @@ def test_fitted_values_find_the_optimal_mean_cost(problem, most):
 @pytest.mark.parametrize(
     ("problem", "agent", "steps", "most"),
     [
-        (WAITING, "pathwise", 100_000, 0.01),
+        (WAITING, "pathwise", 400_000, 0.01),
         (WAITING, "ppo-model-free", 400_000, 0.02),
         (WAITING, "dqn", 100_000, 0.05),
         (WAITING, "td3", 50_000, 0.05),

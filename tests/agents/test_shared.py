@@ -9,6 +9,7 @@ from subst_env.agents.learners.networks import SharedNetwork
 from subst_env.agents.learners.sb3.credit import credits
 from subst_env.model.economics import reward_of, transition
 from subst_env.model.shocks import draw_episodes
+from subst_env.solvers import evaluate, solve
 from tests.problems import friction_problem
 
 SHOP = make_category(5, 3, horizon=4, frictions=True)
@@ -72,3 +73,9 @@ def test_a_category_with_frictions_gets_the_shared_network(agent, tmp_path):
     trained = train(SHOP, agent, 0, 1, settings={"episodes": 4}, out=tmp_path)
     assert trained.settings["network"] == "shared"
     assert (load_agent(tmp_path).decide([1] * 5).prices == trained.decide([1] * 5).prices).all()
+
+
+@pytest.mark.slow
+def test_ppo_does_not_hoard_what_is_on_a_deal():
+    problem = make_category(20, 7)
+    assert evaluate(train(problem, "ppo", 0, 60_000), solve(problem), 100).gap.high < 0.01
