@@ -66,12 +66,19 @@ class TrainingEnv(SubstVecEnv):
             self._total += rewards.mean()
             rewards = rewards - self.rounds.usual_reward
             if batch.finished:
-                self.rounds.stop_at(batch.state)
+                self.rounds.stop_at(self._worth_resuming(batch.state))
             # A replay buffer mixes rounds, so its rewards must all have the same offset.
             if batch.finished and isinstance(self.settings, PPOSettings):
                 self.rounds.usual_reward = np.array([self._total / problem.horizon])
         dones = batch.done() & batch.terminates
         return observations, rewards.astype(np.float32), dones, self._empty
+
+    def _worth_resuming(self, state: Floats) -> Floats:
+        """Send useless piles of stock back to the start. Random indexed orders build them."""
+        if not self.encoding.discrete:
+            return state
+        is_piled = self.problem.state.position(state) > self.encoding.up[0]
+        return np.where(is_piled.any(1, keepdims=True), np.nan, state)
 
     def _mean_reward(self, before: Floats, t: int, actions: Floats) -> Floats:
         problem = self.problem
