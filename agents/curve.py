@@ -44,15 +44,15 @@ def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]
 
 def _draw_gaps(axes: Axes, curve: Mapping[str, Floats], baselines: list[float]) -> None:
     axes.plot(curve["steps"], curve["gap"].clip(min=_SMALLEST_GAP), marker=".")
-    band = (curve[end].clip(min=_SMALLEST_GAP) for end in ("low", "high"))
-    axes.fill_between(curve["steps"], *band, alpha=0.25, linewidth=0)
+    low, high = (curve[end].clip(min=_SMALLEST_GAP) for end in ("low", "high"))
+    axes.fill_between(curve["steps"], low, high, alpha=0.25, linewidth=0)
     for number, gap in enumerate(baselines, 1):
         axes.axhline(max(gap, _SMALLEST_GAP), color=f"C{number}", linestyle="--")
     axes.set_yscale("log")
     percent = FuncFormatter(lambda value, _: f"{100 * value:g}%")
     axes.yaxis.set_major_formatter(percent)
-    low, high = axes.get_ylim()
-    if high < 10 * low:
+    bottom, top = axes.get_ylim()
+    if top < 10 * bottom:
         axes.yaxis.set_minor_formatter(percent)
 
 

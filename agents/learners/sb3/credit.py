@@ -58,12 +58,14 @@ class CreditedPPO(Learner):
         self.problem = problem = encoding.problem
         self.gates, count = gates_of(problem), settings.episodes
         spaces = encoding.spaces()[0], Box(-1, 1, (encoding.action_size + self.gates,))
-        shape = settings.width, settings.depth, settings.activation
         self.policy = policy = SharedPolicy(
-            *spaces,
+            spaces[0],
+            spaces[1],
             lambda _: settings.learning_rate,
             problem,
-            *shape,
+            settings.width,
+            settings.depth,
+            settings.activation,
             settings.log_std,
             optimizer_class=OPTIMIZERS[settings.optimizer],
         ).to(device)
