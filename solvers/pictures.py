@@ -53,7 +53,10 @@ def policy_figure(solution: Solution, period: int = 0) -> Figure:
     empty, shown = np.zeros(problem.n_products), min(problem.n_products, _SHOWN)
     base = solution.decide(empty, period).order_up_to
     near = np.minimum(np.maximum(2 * base, (4 + problem.lead_time) * stock), solution.top)
-    waits, whole = problem.lead_time.any(), problem.whole_units
+    waits, style = problem.lead_time.any(), "steps-mid" if problem.whole_units else "default"
+    # A fixed cost can put the reorder point into backlog.
+    batches = problem.order_cost.any() or problem.joint_order_cost.any()
+    low = -2 * stock if batches and not problem.lost_sales else empty
     reach = np.maximum(near, problem.start_high)
     names = [plot_text(shorten(name, 24, placeholder="") or name[:24]) for name in problem.products]
 
@@ -64,35 +67,31 @@ def policy_figure(solution: Solution, period: int = 0) -> Figure:
     figure.suptitle(f"The {solution.name} policy of {plot_text(problem.name)}{when}{part}")
     halves = figure.add_gridspec(1, 2, width_ratios=[5, 3.4 * shown])
     left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    _draw_regions(left.subplots(), solution, period, near, names)
-    panels = right.subplots(2, shown, sharex="col", squeeze=False)
-    for j, (levels, prices) in enumerate(panels.T):
-        line = _rounded(solution, np.linspace(0, reach[j], 120))
+    _draw_regions(left.subplots(), solution, period, low, near, names)
+    rows = [("order", "Order") if waits else ("order_up_to", "Order-up-to level")]
+    rows += [] if problem.choice.name == "fixed" else [("prices", "Price")]
+    panels = right.subplots(len(rows), shown, sharex="col", squeeze=False)
+    for j, column in enumerate(panels.T):
+        line = _rounded(solution, np.linspace(low[j], reach[j], 120))
         decision = solution.decide(_along(empty, j, line), period)
-        amounts, style = (
-            decision.order if waits else decision.order_up_to,
-            "steps-mid" if whole else None,
-        )
-        for k, name in enumerate(names[:shown]):
-            levels.plot(line, amounts[:, k], label=name, drawstyle=style)
-            prices.plot(line, decision.prices[:, k], drawstyle=style)
-        prices.set_xlabel(f"Inventory of {names[j]}")
+        for axes, (key, label) in zip(column, rows, strict=True):
+            axes.plot(line, getattr(decision, key)[:, :shown], drawstyle=style)
+            axes.set_ylabel("" if j else label)
+        column[-1].set_xlabel(f"Inventory of {names[j]}")
     for axes in panels.ravel():
         axes.grid(alpha=0.3)
         axes.locator_params(axis="x", nbins=4)
-    panels[0, 0].set_ylabel("Order" if waits else "Order-up-to level")
-    panels[1, 0].set_ylabel("Price")
-    panels[0, 0].legend(fontsize=8)
+    panels[0, 0].legend(panels[0, 0].lines, names[:shown], fontsize=8)
     return figure
 
 
 def _draw_regions(
-    axes: Axes, solution: Solution, period: int, reach: Floats, names: list[str]
+    axes: Axes, solution: Solution, period: int, low: Floats, reach: Floats, names: list[str]
 ) -> None:
     """Colour the plane of the first two products by which of them are not ordered."""
     size = min(len(names), 2)
     points = 160 if len(names) <= _SHOWN else 40 if len(names) <= 50 else 16
-    sides = [(np.arange(points) + 0.5) / points * reach[j] for j in range(size)]
+    sides = [low[j] + (np.arange(points) + 0.5) / points * (reach - low)[j] for j in range(size)]
     sides = [_rounded(solution, side) for side in sides]
     states = np.zeros((points**size, len(names)))
     states[:, :size] = np.stack(np.meshgrid(*sides), -1).reshape(-1, size)
@@ -103,7 +102,7 @@ def _draw_regions(
         vmin=0,
         vmax=3,
         origin="lower",
-        extent=(0, reach[0], 0, reach[size - 1]),
+        extent=(low[0], reach[0], low[size - 1], reach[size - 1]),
         aspect="auto",
         interpolation="nearest",
     )

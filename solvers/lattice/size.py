@@ -79,7 +79,18 @@ def work(lattice: Lattice) -> float:
     """Return the work of a solve. An infinite horizon is taken to need some dozens of sweeps."""
     problem = lattice.problem
     sweeps = 30 + 4 * int(problem.lead_time.max()) if problem.infinite else problem.horizon
-    return sweeps * sweep_work(lattice)
+    return sweeps * sweep_work(lattice) + _common_work(lattice)
+
+
+def _common_work(lattice: Lattice) -> float:
+    """Return the work of continuous demand's chances under every node of its common shocks."""
+    problem = lattice.problem
+    shocks = (problem.volume is not None) + (problem.correlation is not None)
+    if problem.whole_units or not shocks:
+        return 0.0
+    depths, demands = _depths(lattice), len(np.unique(problem.market_size))
+    nodes = min((9 + 2 * lattice.level + depths.max() / 3) ** shocks, 600)
+    return float(6e-8 * demands * price_count(lattice) * nodes * depths.sum())
 
 
 def memory(lattice: Lattice) -> int:

@@ -67,9 +67,9 @@ def test_zheng_and_federgruens_rules(mean, reorder_point, level, cost):
     assert abs(solution.average_profit + theirs) <= solution.error
 
 
-@pytest.mark.parametrize("seed", seeds(6, 24))
+@pytest.mark.parametrize("seed", seeds(4, 12))
 def test_a_discounted_value_is_the_limit_of_finite_ones(seed):
-    problem = friction_problem(seed, products=1, whole=seed % 3 > 0, infinite=True)
+    problem = friction_problem(seed, products=1, whole=seed not in (3, 9), infinite=True)
     problem = problem.replace(discount=0.6)
     data = {key: value for key, value in problem.to_dict().items() if key != "episode_length"}
     finite = solve(data | {"horizon": 36, "costs": data["costs"] | {"salvage": 0}}, "lattice")

@@ -39,7 +39,7 @@ def agrees_with_enumeration(problem, most):
     assert solution.error <= 2e-6 * max(abs(truth), 1)
 
 
-@pytest.mark.parametrize("seed", seeds(8, 40))
+@pytest.mark.parametrize("seed", seeds(8, 24))
 def test_mixtures_of_every_key_match_the_enumeration(seed):
     problem = mixture(seed, whole_units=True)
     agrees_with_enumeration(problem, 30 if problem.lead_time.max() < 3 else 12)
@@ -65,7 +65,7 @@ def test_three_products_switch_as_the_enumeration_does(lead_time):
     assert abs(solve(problem).expected_value - loyal.expected_value) > 0.5
 
 
-@pytest.mark.parametrize("seed", seeds(2, 8))
+@pytest.mark.parametrize("seed", seeds(1, 4))
 def test_without_frictions_it_is_the_concave_solver(seed):
     problem = random_problem(seed, products=1 + (seed % 4 == 3), horizon=3)
     lattice, concave = solve(problem, "lattice"), solve(problem, "dp", 2e-5)

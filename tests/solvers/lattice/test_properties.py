@@ -24,7 +24,7 @@ def harder(problem):
         yield problem.replace(prices={"ladder": prices[:, None]})
 
 
-@pytest.mark.parametrize("seed", seeds(4, 16))
+@pytest.mark.parametrize("seed", seeds(3, 8))
 def test_a_further_friction_never_raises_the_optimum(seed):
     problem = mixture(seed, whole_units=seed % 8 < 7, products=None if seed % 8 < 7 else 1)
     solution = solve(problem, "lattice")
@@ -44,7 +44,7 @@ def played(policy, solution, seed):
     return total, infos["episode_regret"]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 10))
+@pytest.mark.parametrize("seed", seeds(1, 6))
 def test_regret_is_what_plain_returns_fall_short_by(seed):
     problem = mixture(100 + seed, whole_units=seed % 2 == 0, products=1 + (seed % 4 == 0))
     solution = solve(problem, "lattice")

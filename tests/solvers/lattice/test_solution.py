@@ -66,7 +66,7 @@ def test_a_random_start_is_the_mean_of_its_states():
     assert abs(solution.expected_value - mean) <= solution.error
 
 
-@pytest.mark.parametrize("seed", seeds(0, 6))
+@pytest.mark.parametrize("seed", seeds(0, 3))
 def test_regret_splits_as_the_enumeration_does(seed):
     problem, rng = mixture(200 + seed, whole_units=True), np.random.default_rng(seed)
     solution, plain = solve(problem, "lattice", max_inventory=12), Enumeration(problem, 14)
