@@ -7,6 +7,7 @@ import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
+from subst_env.model.choice import Logit
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.accuracy import allowed_error, warn_if_missed
@@ -33,6 +34,7 @@ _MOST_WORK = 2e8
 _MOST_PAIRS = 3e5
 _TUNING_SHARES = 24
 _TRIAL_STREAM = 2
+_CAUTIOUS_REACH = 2.5
 _SPACING = 0.0125
 """Of the grid of shares. Near the usual share, neighbours are then 3.5% apart."""
 
@@ -57,6 +59,8 @@ def solve_shop(
     reason = _unproven(policy)
     if problem.joint_order_cost.any() and problem.n_products > 1:
         policy = max(policy, _calendar_policy(policy, spans, multipliers, bar), key=_trial_value)
+    elif _is_uneven(problem):
+        policy = max(policy, _cautious_policy(policy, spans, bar), key=_trial_value)
     if reason:
         return ReferenceSolution.simulated(policy, reason, bar)
     converged = error <= allowed_error(problem, value, tolerance)
@@ -102,6 +106,34 @@ def _calendar_policy(
         tables.append(settled(_snug(span, multipliers), build, multipliers)[2].table)
         bar.advance()
     return replace(policy, tables=tables)
+
+
+def _is_uneven(problem: Problem) -> bool:
+    """Tell whether there are prices to choose, for products that differ in sensitivity."""
+    choice = problem.choice
+    is_uneven = isinstance(choice, Logit) and np.ptp(choice.price_sensitivity) > 0
+    return bool(is_uneven) and not has_one_price(problem)
+
+
+def _cautious_policy(policy: ShopPolicy, spans: list[Range], bar: ProgressBar) -> ShopPolicy:
+    """Return the policy that plans no deep markdowns.
+
+    The relaxation undercharges the most price-sensitive products for very large shares. Its own
+    decisions may then stock up for a clearance that would not pay.
+    """
+    problem = spans[0].problem
+    grid = partial(even_grid, problem, top=0.0, count=_TUNING_SHARES, reach=_CAUTIOUS_REACH)
+    bar.start("Planning without deep markdowns", MAX_STEPS)
+    given = Multipliers.first(problem)
+    programmes = [
+        replace(_coarse(span), grid=partial(grid, product=span.product)) for span in spans
+    ]
+    given = tune(programmes, given, bar.advance)
+    tables = [
+        replace(own, axis=table.axis).solve(given).table
+        for own, table in zip(programmes, policy.tables, strict=True)
+    ]
+    return ShopPolicy(policy.problem, tables, np.column_stack([given.outside, given.charge]))
 
 
 def _trial_value(policy: ShopPolicy) -> float:

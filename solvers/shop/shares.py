@@ -39,13 +39,15 @@ class ShareGrid:
         return np.stack([nodes[:-1], nodes[1:]], 1) * (self.safety * widths**2)[:, None, None]
 
 
-def even_grid(problem: Problem, period: int, product: int, top: float, count: int) -> ShareGrid:
-    """Return a grid for searching, up to the share that would clear `top` units at once."""
+def even_grid(
+    problem: Problem, period: int, product: int, top: float, count: int, reach: float = 16.0
+) -> ShareGrid:
+    """Return a grid for searching, to `reach` usual shares or what clears `top` units at once."""
     offer, scale = offer_of(problem, period), scales_of(problem).share[product]
     least, most = offer.least[product], offer.most[product]
     if offer.prices is not None:
         return ShareGrid(np.array([least]), np.zeros(1), 0.0)
-    most = min(most, max(16 * scale, 2 * least, top / max(problem.market_size[period], 1e-30)))
+    most = min(most, max(reach * scale, 2 * least, top / max(problem.market_size[period], 1e-30)))
     low, high = np.arcsinh(np.sqrt(np.array([least, most]) / scale))
     places = np.linspace(low, max(high, low + 1e-6), count)
     return ShareGrid(scale * np.sinh(places) ** 2, places, 1.0)

@@ -30,7 +30,7 @@ class ShopSolution(BoundedSolution):
     problem: Problem
     policy: ShopPolicy
     tables: list[Table]
-    """The bound's tables. They are the policy's too, unless it follows a calendar."""
+    """The bound's tables. They are the policy's too, unless it plans differently."""
     limits: Floats
     """The highest position (T, J) from which the lattice holds every order worth placing."""
     expected_value: float

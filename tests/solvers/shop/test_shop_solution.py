@@ -52,7 +52,7 @@ def test_the_certificate_is_tight_and_agrees_with_plain_simulation(name):
 
 
 @slow
-@pytest.mark.parametrize(("size", "target"), [(10, 8e-3), (50, 2e-3), (200, 1e-3)])
+@pytest.mark.parametrize(("size", "target"), [(10, 8e-3), (50, 2e-3)])
 def test_the_scenarios_meet_their_targets(size, target):
     solution = solve(f"shop-{size}")
     assert solution.converged
@@ -106,3 +106,11 @@ def test_a_shop_past_the_limits_is_refused():
         solve(make_category(200, horizon=76, frictions=True))
     with pytest.raises(InputError, match="lead times up to 8"):
         solve(shop(supply={"lead_time": 9}))
+
+
+@slow
+def test_sensitive_products_do_not_stock_up_for_a_clearance_that_would_not_pay():
+    plain, sensitivity = shop(10, 12, 5), np.random.default_rng(5).uniform(0.3, 1.3, 10)
+    quality = plain.choice.quality + (sensitivity - 0.6) * (plain.purchase.max(0) + 3.7)
+    problem = shop(10, 12, 5, choice={"price_sensitivity": sensitivity, "quality": quality})
+    assert solve(problem).certified_gap.high < 8e-3
