@@ -86,7 +86,7 @@ def enumeration_seconds(solution: Any) -> float:
     states, orders = np.zeros((SAMPLE, problem.state.width)), np.zeros((SAMPLE, 2))
     count = len(plain.shares) * np.ones(problem.horizon)
     for j, axis in enumerate(solution.lattice.axes):
-        options = np.minimum(axis.size - axis.positions, axis.most + 1)
+        options = np.clip(axis.size - axis.spare - axis.positions, 1, axis.most + 1)
         count[: problem.horizon - axis.lead] *= options.sum()
         weights = options * (axis.positions >= -axis.floor)
         chosen = rng.choice(len(options), SAMPLE, p=weights / weights.sum())

@@ -109,9 +109,7 @@ class _Search:
         """Solve at one level, widening the ranges for as long as they strain."""
         while True:
             lattice = lattice_of(self.problem, self.ranges, level)
-            answer = sweep(
-                lattice, lambda s, on=lattice: self._relief(on, s), self.aim, guess, self.bar
-            )  # type: ignore[misc]
+            answer = sweep(lattice, partial(self._relief, lattice), self.aim, guess, self.bar)
             if isinstance(answer, Tables):
                 return answer
             self.ranges = answer
@@ -210,7 +208,7 @@ def _rationed(problem: Problem, states: Floats) -> np.ndarray:
     -x ln x, which no lattice follows closely."""
     small = (states > 0) & (states < scales_of(problem).stock[problem.state.owner])
     rationed = problem.lost_sales and has_free_prices(problem) and not problem.whole_units
-    return (small & (problem.lead_time[problem.state.owner] > 0)).any(1) & rationed
+    return np.any(small & (problem.lead_time[problem.state.owner] > 0) & rationed, axis=1)
 
 
 def _agreement(narrow: Tables, wide: Tables, base: Floats, enough: float) -> tuple[Floats, float]:

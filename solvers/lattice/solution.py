@@ -201,7 +201,7 @@ class LatticeSolution(Solution):
         for key, (kind, last) in _TABLES.items():
             if state[key].shape != shape + (size,) * last or state[key].dtype != kind:
                 raise ValueError(f"{key} is not a table of this lattice")
-        tables = Tables(lattice, *(state[key] for key in _TABLES), float(state["gain"]))
+        tables = Tables(lattice, **{key: state[key] for key in _TABLES}, gain=float(state["gain"]))
         bottoms = stored_array(state, "bottoms", lattice.periods, size)
         value, error, anywhere, converged = (state[key] for key in _PLAIN)
         return cls(tables, bottoms, float(value), float(error), float(anywhere), bool(converged))

@@ -151,7 +151,8 @@ class Tables:
         late = lattice.late_orders(period)[0]
         customers = max(problem.market_size[period], 1e-100)
         apart = _ALIKE_DEMAND * lattice.steps.max() * lattice.free_prices
-        remaining, options = place.weights.copy(), []
+        remaining = place.weights.copy()
+        options: list[tuple[Ints, Floats, Floats]] = []
         while len(options) < _KINDS and (rows := each[remaining.max(1) > 1e-9]).size:
             chief = rows, remaining[rows].argmax(1)
             alike = (orders[rows] > 0) == (orders[chief] > 0)[:, None]

@@ -37,7 +37,7 @@ class Axis:
     @property
     def stocks(self) -> Floats:
         """The levels of stock, in units."""
-        return (self.floor + np.arange(self.size)) * self.step
+        return (self.floor + np.arange(self.size, dtype=np.float64)) * self.step
 
     @property
     def slots(self) -> int:
@@ -73,7 +73,7 @@ class Axis:
     @cached_property
     def lowest(self) -> Ints:
         """The lowest stock that goes with each pipeline (P,)."""
-        return self.knee * self.pipelines.any(1)
+        return np.where(self.pipelines.any(1), self.knee, 0)
 
     @cached_property
     def first(self) -> Ints:
@@ -127,7 +127,7 @@ class Axis:
         stock = np.maximum(left + (columns[..., 0] if self.lead else 0), 0)
         return np.minimum(self.first[pipeline] + stock, self.first[pipeline + 1] - 1)
 
-    def nearest(self, amounts: Floats) -> Floats:
+    def nearest(self, amounts: np.ndarray) -> Floats:
         """Move states (n, 1 + slots) inside the lattice, keeping the position if possible."""
         amounts = np.diff(self.hastened(amounts.cumsum(1)), prepend=0)
         inside = np.minimum(amounts, self.most)

@@ -156,6 +156,6 @@ class Lattice:
         slopes = np.zeros(len(self.axes))
         if not self.problem.lost_sales:
             for j, axis in enumerate(self.axes):
-                line = values[(*self.origin[:j], slice(2), *self.origin[j + 1 :])]
+                line = np.moveaxis(values, j, -1)[self.origin[:j] + self.origin[j + 1 :]]
                 slopes[j] = (line[1] - line[0]) / axis.step
         return slopes

@@ -27,7 +27,7 @@ class Chart:
 
     odds: bool
 
-    def of(self, shares: Floats) -> Floats:
+    def of(self, shares: np.ndarray) -> Floats:
         """Return the coordinates of shares (..., J)."""
         outside = (1 - shares.sum(-1, keepdims=True)).clip(min=1e-12) if self.odds else 1
         return np.arcsinh(np.sqrt(shares / outside))
@@ -84,7 +84,8 @@ class Menu:
 
         `above` (2, J, J, n) is how far each of their `neighbours` is above them.
         """
-        size, whole = self.shares.shape[1], (self.neighbours >= 0).all(0)  # type: ignore[operator]
+        assert self.neighbours is not None and self.spacing is not None
+        size, whole = self.shares.shape[1], self.neighbours.min(0) >= 0
 
         def rises(i: int, j: int) -> tuple[Floats, Floats, np.ndarray]:
             both = whole[i, j][entry]
@@ -112,7 +113,7 @@ class Menu:
 def first_within(values: Floats, peak: Floats, tie: float) -> Ints:
     """Return the first index along axis 0 at which values tie with their peak."""
     # This is several times quicker than argmax, which transposes.
-    countdown = np.arange(len(values), 0, -1, np.min_scalar_type(len(values)))
+    countdown = np.arange(len(values), 0, -1, dtype=np.min_scalar_type(len(values)))
     ties = (values >= peak - tie) * countdown.reshape(-1, *[1] * peak.ndim)
     return len(values) - ties.max(0).astype(np.int64)
 

@@ -21,8 +21,8 @@ def bends(lattice: Lattice, period: int, values: Floats) -> dict[int, Floats]:
         second = np.zeros(own.shape)
         second[1:-1] = np.diff(own, 2, 0)
         # Averaging with the neighbours keeps a sawtooth from growing.
-        near = [np.clip(each + shift, low, high) * (low <= high) for shift in (-1, 0, 0, 1)]
-        found[j] = np.ascontiguousarray(np.moveaxis(sum(second[k] for k in near) / 4, 0, j))
+        near = np.clip(np.add.outer([-1, 0, 0, 1], each), low, high) * (low <= high)
+        found[j] = np.ascontiguousarray(np.moveaxis(second[near].mean(0), 0, j))
     return found
 
 

@@ -6,6 +6,7 @@ neighbours finds the peak in between, and a capacity need not be a whole number 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,8 @@ class Orders:
         """Return the shares (..., J) that go with the orders, from those for each entry of G."""
         pairs = self.pairs(layouts)
         shares = nearest = table[tuple(pairs)]
-        for j, state in enumerate(np.indices(self.values.shape, sparse=True) if between else ()):
+        states: Sequence[Ints] = np.indices(self.values.shape, sparse=True)
+        for j, state in enumerate(states if between else ()):
             whole = np.rint(self.cells[j])
             part = self.cells[j] - whole
             other = layouts[j].pair(state, (whole + np.sign(part)).astype(np.int64))
@@ -89,10 +91,8 @@ def best_orders(lattice: Lattice, period: int, layouts: list[Layout], table: Flo
         found.append(orders)
     values, ordered = _joint(lattice, period, layouts, table, values, tie)
     # Each product's order was found for every order of the later ones, so read them backwards.
-    index, cells = (
-        list(np.indices(values.shape, sparse=True)),
-        np.empty((len(found), *values.shape)),
-    )
+    index: list[Ints] = list(np.indices(values.shape, sparse=True))
+    cells = np.empty((len(found), *values.shape))
     beside: list[tuple[int, Ints, Floats]] = []
     for j in reversed(range(len(found))):
         cells[j] = nearest = found[j][tuple(index)] * ordered

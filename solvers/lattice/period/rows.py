@@ -98,7 +98,7 @@ class _Rows:
             indices, weights = zip(*corner, strict=True)
             part = self.later.take(reduce(np.add, indices))
             if any(len(own) > 1 for own in corners):
-                part *= math.prod(weights).reshape(-1, *[1] * size)
+                part *= np.prod(weights, 0).reshape(-1, *[1] * size)
             table = np.add(part, table, out=part)
         for j, bend in self.bent.items():
             table -= misses[j] * bend.take(reduce(np.add, nearest))

@@ -113,7 +113,7 @@ class Stage:
                 sums = layout.axis.next_sums(block.columns, block.left)
                 self._waits[block] = problem.discount * waiting.worth(sums), waiting.sunk(sums)
 
-    def table(self, following: Floats, priced: bool = True) -> tuple[Floats, Floats | None]:
+    def table(self, following: Floats, priced: bool = True) -> tuple[Floats, np.ndarray | None]:
         """Return G for every shelf and column, from V_{t+1}, and the best shares if `priced`."""
         problem, size = self.lattice.problem, len(self.layouts)
         later, shares = problem.discount * following, None
@@ -217,7 +217,7 @@ class Stage:
         blocks: Sequence[Block],
         parts: Sequence[slice],
         values: Floats,
-        shares: Floats | None,
+        shares: np.ndarray | None,
     ) -> None:
         """Write some columns' values and shares in their place."""
         size, counts = len(blocks), [part.stop - part.start for part in parts]

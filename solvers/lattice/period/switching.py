@@ -6,6 +6,7 @@ chances of a leftover or of so many switchers are then independent of the other'
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -107,11 +108,12 @@ def _all_at_once(
     short = np.arange(depth, 0, -1).reshape(-1, *[1] * (view.ndim - 2 - j)) * steps[j]
     for k, zero in zeros.items():
         index = np.arange(view.shape[1 + k]).reshape(-1, *[1] * (view.ndim - 2 - k))
-        layers = sum(
+        parts = [
             weight
             * np.take_along_axis(layers, np.maximum(index - cells, np.minimum(index, zero)), 1 + k)
             for cells, weight in _nearby(rates[:, k] * short / steps[k])
-        )
+        ]
+        layers = reduce(np.add, parts)
     view[(*before, slice(0, depth))] = layers
 
 
