@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
+from subst_env.fitting.reading.cells import Mask
 from subst_env.fitting.report.text import amount
 from subst_env.fitting.sales import Sales
 from subst_env.io.files import PathLike, atomic_path, plot_text
@@ -17,7 +18,7 @@ from subst_env.io.files import PathLike, atomic_path, plot_text
 SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_PRODUCTS = 8
 _MOST_PERIODS = 500
-_ACTUAL, _FITTED = "#3b6ea5", "#d9730d"
+_ACTUAL, _FITTED, _CUT = "#3b6ea5", "#d9730d", "#808080"
 
 
 def check_picture_path(path: PathLike) -> None:
@@ -31,14 +32,18 @@ def plot_fit(sales: Sales, fitted: Floats, path: PathLike, overwrite: bool = Fal
     check_picture_path(path)
     shown = np.sort(np.argsort(-np.nansum(sales.units, axis=0))[:_MOST_PRODUCTS])
     recent = slice(-_MOST_PERIODS, None)
+    panel = sales.panel()
+    ran_out = panel.censored[panel.shown].any(0)
     figure = Figure(figsize=(11, 0.8 + 2.4 * len(shown)), layout="constrained")
     grid = figure.subplots(len(shown), 2, width_ratios=(3.5, 1), sharey="row", squeeze=False)
     for j, (series, scatter) in zip(shown, grid, strict=True):
-        _draw(series, scatter, sales.periods[recent], sales.units[recent, j], fitted[recent, j])
+        columns = (each[recent, j] for each in (sales.units, fitted, ran_out))
+        _draw(series, scatter, sales.periods[recent], *columns)
         series.set_title(plot_text(sales.products[j][:70]), loc="left", fontsize="medium")
     grid[-1, 0].set_xlabel("period")
     grid[-1, 1].set_xlabel("fitted units")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    lines = {line.get_label(): line for series in grid[:, 0] for line in series.lines}
+    figure.legend(list(lines.values()), list(map(str, lines)), loc="outside lower center", ncols=3)
     title = ["Fitted against actual sales"]
     if len(shown) < len(sales.products):
         title.append(f"the {len(shown)} best sellers of {len(sales.products)}")
@@ -51,18 +56,27 @@ def plot_fit(sales: Sales, fitted: Floats, path: PathLike, overwrite: bool = Fal
 
 
 def _draw(
-    series: Axes, scatter: Axes, periods: tuple[str, ...], actual: Floats, fitted: Floats
+    series: Axes,
+    scatter: Axes,
+    periods: tuple[str, ...],
+    actual: Floats,
+    fitted: Floats,
+    ran_out: Mask,
 ) -> None:
     def label(place: float, _: object) -> str:
         inside = 0 <= place < len(periods)
         return plot_text(periods[int(place)].removesuffix(" 00:00:00")[:20]) if inside else ""
 
-    series.plot(actual, ".", color=_ACTUAL, markersize=5, label="actual")
+    whole, cut = np.where(ran_out, np.nan, actual), np.where(ran_out, actual, np.nan)
+    series.plot(whole, ".", color=_ACTUAL, markersize=5, label="actual")
+    if ran_out.any():
+        series.plot(cut, "^", color=_CUT, markersize=3, label="stock ran out: demand was higher")
+        scatter.plot(fitted, cut, "^", color=_CUT, markersize=3, alpha=0.6)
     series.plot(fitted, color=_FITTED, linewidth=1, label="fitted")
     series.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     series.xaxis.set_major_formatter(FuncFormatter(label))
     series.set_ylabel("units")
-    scatter.plot(fitted, actual, ".", color=_ACTUAL, markersize=4, alpha=0.6)
+    scatter.plot(fitted, whole, ".", color=_ACTUAL, markersize=4, alpha=0.6)
     both = np.concatenate([actual, fitted])
     both = both[~np.isnan(both)]
     if both.size:
