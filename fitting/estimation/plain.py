@@ -18,8 +18,8 @@ from subst_env.fitting.estimation.shares import (
     fit_logit_mean,
 )
 from subst_env.fitting.estimation.uncertainty import mean_of
+from subst_env.fitting.sales.customers import check_market
 from subst_env.fitting.sales.panel import Sales
-from subst_env.fitting.sales.read import check_market
 
 _LEAST_LINEAR_SHARE = 0.25
 """Residuals are not divided by a linear share below this fraction of its average."""

@@ -81,7 +81,9 @@ def read_stock(
             "in, with 0 for none."
         )
     notes = [f"The stock is from the sheet {table.name!r}. {note}" for note in table.notes]
-    orders = today and ordered.read(table, np.array(rows), np.arange(len(rows)), decimal, today)
+    orders = None
+    if today is not None:
+        orders = ordered.read(table, np.array(rows), np.arange(len(rows)), decimal, today)
     return Stock(inventory, (*notes, *left_out(names[listed & ~used])), orders)
 
 

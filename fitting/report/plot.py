@@ -33,12 +33,12 @@ def plot_fit(sales: Sales, fitted: Floats, path: PathLike, overwrite: bool = Fal
     shown = np.sort(np.argsort(-np.nansum(sales.units, axis=0))[:_MOST_PRODUCTS])
     recent = slice(-_MOST_PERIODS, None)
     panel = sales.panel()
-    ran_out = panel.censored[panel.shown].any(0)
+    ran_out = panel.censored[panel.shown].sum(0) > 0
     figure = Figure(figsize=(11, 0.8 + 2.4 * len(shown)), layout="constrained")
     grid = figure.subplots(len(shown), 2, width_ratios=(3.5, 1), sharey="row", squeeze=False)
     for j, (series, scatter) in zip(shown, grid, strict=True):
-        columns = (each[recent, j] for each in (sales.units, fitted, ran_out))
-        _draw(series, scatter, sales.periods[recent], *columns)
+        units = sales.units[recent, j], fitted[recent, j]
+        _draw(series, scatter, sales.periods[recent], *units, ran_out[recent, j])
         series.set_title(plot_text(sales.products[j][:70]), loc="left", fontsize="medium")
     grid[-1, 0].set_xlabel("period")
     grid[-1, 1].set_xlabel("fitted units")

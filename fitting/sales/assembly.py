@@ -183,7 +183,7 @@ def choose_plan(
     panel: Panel, stores: Sequence[int] | None, products: list[str], named: bool, log: Log
 ) -> Panel:
     """Settle which stores and products the problem is for. `named` products are all kept."""
-    ever = (panel.units > 0).any(1)
+    ever = (panel.units > 0).sum(1) > 0
     selling, shown = panel.selling.copy(), panel.shown
     if stores is not None:
         shown = np.isin(np.arange(len(selling)), stores)

@@ -9,7 +9,7 @@ from subst_env.arrays import Floats
 from subst_env.errors import InputError
 from subst_env.fitting.reading.cells import Mask
 from subst_env.fitting.sales.assembly import Places
-from subst_env.fitting.sales.panel import Log, Panel
+from subst_env.fitting.sales.panel import Log, Panel, Sales
 from subst_env.fitting.sales.rows import combined
 from subst_env.fitting.sales.timing import Timing
 
@@ -81,3 +81,24 @@ def count_customers(places: Places, timing: Timing, customers: Floats, labels: l
         per_period = (counts == by_market.min()).all() and counts.nunique() > stores
         counts = counts if per_period else by_market.sum(min_count=1)
     return counts.reindex(range(stores * periods)).to_numpy().reshape(stores, periods)
+
+
+def check_market(sales: Sales, by_chance: bool = False) -> None:
+    """Refuse sales that reach the market size. `by_chance` lets a rare count do so narrowly."""
+    sold, customers = np.nansum(sales.units, axis=1), sales.customers
+    over = (sold >= customers) & (sold > 0)
+    if by_chance and over.mean() <= 0.02:
+        over &= sold > customers + 3 * np.sqrt(customers)
+    for t in np.flatnonzero(over)[:1]:
+        stores = ", for all the problem's stores together" * (len(sales.stores) > 1)
+        spike = sold[t] > 5 * np.median(sold) > 0
+        slip = (
+            f" Other periods sell about {np.median(sold):,.10g}, so first look for a slip."
+            * int(spike)
+        )
+        raise InputError(
+            f"Sales reach or exceed the market size: period {sales.periods[t]!r} sold "
+            f"{sold[t]:,.10g} units to {customers[t]:,.10g} customers. The model gives each "
+            "customer at most one unit, and some buy none. Use a --market-size well above "
+            f"{sold.max():,.10g}, the most sold in any period{stores}.{slip}"
+        )

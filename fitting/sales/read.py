@@ -16,7 +16,7 @@ from subst_env.fitting.reading.wide import lengthened
 from subst_env.fitting.sales.absences import ABSENT
 from subst_env.fitting.sales.assembly import Places, add_up, choose_plan, settle_absences
 from subst_env.fitting.sales.controls import read_controls, read_stock_outs
-from subst_env.fitting.sales.customers import count_customers, with_customers
+from subst_env.fitting.sales.customers import check_market, count_customers, with_customers
 from subst_env.fitting.sales.money import Amounts, drop_cancelled, odd_prices, read_money
 from subst_env.fitting.sales.panel import RULES, Log, Panel, Sales, listed
 from subst_env.fitting.sales.rows import (
@@ -30,15 +30,8 @@ from subst_env.fitting.sales.rows import (
     repeated_share,
 )
 from subst_env.fitting.sales.subtotals import subtotals
-from subst_env.fitting.sales.timing import (
-    EVERY,
-    Times,
-    labels_of,
-    place_rows,
-    read_times,
-    with_dates,
-    with_restarts,
-)
+from subst_env.fitting.sales.times import Times, read_times, with_dates, with_restarts
+from subst_env.fitting.sales.timing import EVERY, labels_of, place_rows
 from subst_env.io.fields import number
 from subst_env.io.files import PathLike
 
@@ -297,24 +290,3 @@ def _costs(lines: _Lines, shown: Mask) -> Floats:
     known = (cost > 0) & shown[lines.store]
     medians = pd.Series(cost[known]).groupby(lines.product[known]).median()
     return medians.reindex(range(len(lines.products))).to_numpy()
-
-
-def check_market(sales: Sales, by_chance: bool = False) -> None:
-    """Refuse sales that reach the market size. `by_chance` lets a rare count do so narrowly."""
-    sold, customers = np.nansum(sales.units, axis=1), sales.customers
-    over = (sold >= customers) & (sold > 0)
-    if by_chance and over.mean() <= 0.02:
-        over &= sold > customers + 3 * np.sqrt(customers)
-    for t in np.flatnonzero(over)[:1]:
-        stores = ", for all the problem's stores together" * (len(sales.stores) > 1)
-        spike = sold[t] > 5 * np.median(sold) > 0
-        slip = (
-            f" Other periods sell about {np.median(sold):,.10g}, so first look for a slip."
-            * int(spike)
-        )
-        raise InputError(
-            f"Sales reach or exceed the market size: period {sales.periods[t]!r} sold "
-            f"{sold[t]:,.10g} units to {customers[t]:,.10g} customers. The model gives each "
-            "customer at most one unit, and some buy none. Use a --market-size well above "
-            f"{sold.max():,.10g}, the most sold in any period{stores}.{slip}"
-        )

@@ -194,6 +194,11 @@ def test_ragged_sales_give_a_valid_problem_or_a_refusal(seed, tmp_path):
         "products": list("abc")[: rng.integers(1, 4)],
         "market_size": rng.choice([None, 20_000]),
     }
+    if seed % 2:
+        options |= {"whole_units": True, "lost_sales": True, "lead_time": 2, "ladder": "seen"}
+        options |= {"correlation": "auto", "horizon": rng.choice([None, "infinite"])}
+    if seed % 8 == 3:
+        options |= {"model": "fixed", "estimator": "poisson", "ladder": None}
     try:
         result = fit(sales.sample(frac=rng.choice([0.7, 1]), random_state=seed), **options)
     except InputError as error:
