@@ -36,6 +36,8 @@ from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
 _EPISODES = {3: 500, 4: 200}
 _ENDLESS_EPISODES = 200
+_NO_ORDER = 1e-6
+"""An order below this fraction of a period's demand is the solver's rounding."""
 
 
 def advise(
@@ -91,10 +93,13 @@ def advise(
     solution = solved(rest, tolerance, progress)
     decision = solution.decide(layout.stock(state), 0, layout.pipeline(state))
     profit, gain = profit_and_gain(solution, episodes, seed)
-    notes += [*_at_bounds(rest, decision.prices), *_sold_out(rest, state, decision)]
+    if is_open := rest.market_size[0] > 0:
+        notes += [*_at_bounds(rest, decision.prices), *_sold_out(rest, state, decision)]
+    else:
+        notes.append("No customers are expected in this period, so any prices would do.")
     notes += [*_too_late(rest), *_assurance(solution)]
     low = high = None
-    if record.slope_error is not None and _prices_are_solved(solution):
+    if is_open and record.slope_error is not None and _prices_are_solved(solution):
         try:
             low, high = price_ranges(rest, record, state, decision)
         except InputError:
@@ -108,7 +113,7 @@ def advise(
         period=period,
         horizon=None if problem.infinite else problem.horizon,
         inventory=layout.stock(state),
-        order=decision.order,
+        order=decision.order * (decision.order > _NO_ORDER * scales_of(rest).stock),
         prices=decision.prices,
         expected_demand=decision.shares * rest.market_size[0],
         overstocked=_overstocked(solution, state, decision),

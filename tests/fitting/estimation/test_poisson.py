@@ -77,6 +77,13 @@ def test_the_calendar_is_kept_only_where_supported_and_starts_after_the_sales():
     assert advice.gain.mean == 0 and "base stock: 0.00" in str(advice)
 
 
+def test_advice_for_a_day_when_the_shop_is_shut_says_so():
+    problem = shop("weekdays").fit(products="Barley,Oats", horizon=3).problem
+    advice = advise(problem, [50, 0], 1, episodes=2)
+    assert not advice.order.any() and advice.price_low is None
+    assert advice.notes == ("No customers are expected in this period, so any prices would do.",)
+
+
 def test_a_price_effect_that_cannot_be_told_apart_is_said_first():
     rng = np.random.default_rng(0)
     deal = rng.random((104, 3)) < 0.3
