@@ -105,8 +105,8 @@ class CategorySolution(bounded.BoundedSolution):
             stored_array(state, "usual_shares", periods, states, size),
             stored_array(state, "top", size),
             *(state[key] for key in _PLAIN),
-            float(state.get("start_gain", 0.0)),
         )
+        solution.start_gain = float(state.get("start_gain", 0.0))
         solution.policy_value = Estimate(*state["policy_value"])
         return solution
 

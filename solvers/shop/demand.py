@@ -57,7 +57,8 @@ class Marginals:
             if problem.proportional:
                 return shares * self._loss(product, levels / shares - self.mean)
             nodes = zip(*self._nodes, strict=True)
-            return sum(weight * self._loss(product, levels - shares * own) for own, weight in nodes)
+            losses = (weight * self._loss(product, levels - shares * own) for own, weight in nodes)
+            return sum(losses, np.zeros(levels.shape))
         mean = shares * problem.market_size[t]
         if problem.volume is not None and has_volume(problem, t):
             return mean * problem.volume[t].tail(levels / mean - 1)[1]

@@ -154,9 +154,17 @@ class ShopPolicy(StoredPolicy):
             return offer.least, (offer.prices * sales[..., 0] + rest[..., 0]).sum(1)
         assert isinstance(choice, Logit)
         start, following = np.array([grid.places[:2] for grid in grids]).T
-        own = choice.quality, choice.price_sensitivity, scales_of(problem).share, start
-        allowed = offer.rungs, offer.first, offer.last, ladder is not None
-        shelf = Shelf(*map(np.array, own), following - start, *allowed)
+        shelf = Shelf(
+            quality=choice.quality.copy(),
+            sensitivity=choice.price_sensitivity.copy(),
+            scale=scales_of(problem).share.copy(),
+            start=start.copy(),
+            spacing=following - start,
+            rungs=offer.rungs,
+            first=offer.first,
+            last=offer.last,
+            is_ladder=ladder is not None,
+        )
         outside, charge = self.guesses[t]
         charge *= problem.discount * problem.market_size[t]
         shares = np.array([grid.shares for grid in grids])

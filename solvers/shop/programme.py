@@ -46,7 +46,7 @@ class Outlook:
         demand, shares = marginals(problem, t, is_rough), grid.shares
         returns = min(_returns(problem, t, j, shares, axis.step), axis.size - 1)
         zero = max(returns, -axis.floor)
-        excess = demand.excess(j, shares, np.arange(-zero, axis.size) * axis.step)
+        excess = demand.excess(j, shares, np.arange(-zero, axis.size, dtype=np.float64) * axis.step)
         mean, short = shares[:, None] * demand.mean, excess[:, zero + axis.floor :][:, : axis.size]
         rest = own_reward(problem, t, j, np.zeros(1), axis.stocks, mean, short + axis.stocks - mean)
         passing = -np.diff(excess[:, zero - returns :]) / axis.step
@@ -113,10 +113,13 @@ class Programme:
         """Solve by backward induction, and then follow the best decisions from the start."""
         problem, j, axis, links = self.problem, self.product, self.axis, self._links
         periods, beta = problem.horizon, problem.discount
-        values, (orders, placed) = np.zeros((periods + 1, links.first[-1])), [[], []]
+        values = np.zeros((periods + 1, links.first[-1]))
+        orders: list[Floats] = []
+        placed: list[Floats] = []
+        chosen: list[tuple[Floats, Floats | None]] = []
         carry = (beta * problem.next_purchase[:, j] - problem.purchase[:, j]) * axis.step
         costs, tie = problem.order_cost[:, j], 1e-11 * scales_of(problem).money
-        smooth, chosen = axis.step > 1 or not problem.whole_units, []
+        smooth = axis.step > 1 or not problem.whole_units
         peaks = np.zeros((periods, axis.size))
         for t in reversed(range(periods)):
             outlook = self._outlooks[t]
@@ -148,7 +151,9 @@ class Programme:
             if outside is not None:
                 slopes[:, t] = beta ** (t + 1) * self._slopes(t, multipliers, outside, visits)
         peaks = (axis.floor + np.maximum.accumulate(peaks, 1)) * axis.step
-        table = Table(axis, values[:-1], np.array(orders, np.float32), not problem.lost_sales)
+        table = Table(
+            axis, values[:-1], np.array(orders).astype(np.float32), not problem.lost_sales
+        )
         return Solved(table, value, slopes, ordering, peaks, float(sunk))
 
     def _customers(self, t: int) -> float:

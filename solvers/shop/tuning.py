@@ -40,8 +40,8 @@ def tune(
     outside, stiffness = np.exp(first.outside), first.stiffness
     money = scales_of(problem).money * weight.sum() / weight.mean()
     firmness = stiffness * outside * (2 + first.charge / stiffness)
-    bends = [(1 - outside) / stiffness + outside**2 / firmness, _STIFFNESS_BEND * stiffness]
-    bends = np.column_stack([*bends, 1 / (first.weight * firmness[:, None])])
+    common = [(1 - outside) / stiffness + outside**2 / firmness, _STIFFNESS_BEND * stiffness]
+    bends = np.column_stack([*common, 1 / (first.weight * firmness[:, None])])
     # L-BFGS takes a first step of length 1, which should move each variable by a few percent.
     money *= 1e-3
     units = np.sqrt(money / (weight[:, None] * bends))
