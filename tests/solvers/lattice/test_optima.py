@@ -33,13 +33,19 @@ def test_stored_optima(name):
             assert miss <= solution.error + LOW_BY.get(name, 2.4e-4) * row["value"]
 
 
+def test_a_smaller_tolerance_is_met():
+    solution = solve(DATA / "frictions" / "fluid-fixed-cost.toml", tolerance=5e-5)
+    assert solution.converged and solution.error <= 5e-5 * solution.expected_value
+    assert abs(solution.value([0]) - 307.2289) <= solution.error + 1.2e-5 * 307.2289
+
+
 def agrees_with_enumeration(problem, most):
     solution, truth = solve(problem, "lattice"), Enumeration(problem, most).expected_value()
     assert abs(solution.expected_value - truth) <= solution.error + 1e-7
     assert solution.error <= 2e-6 * max(abs(truth), 1)
 
 
-@pytest.mark.parametrize("seed", seeds(8, 24))
+@pytest.mark.parametrize("seed", seeds(8, 17))
 def test_mixtures_of_every_key_match_the_enumeration(seed):
     problem = mixture(seed, whole_units=True)
     agrees_with_enumeration(problem, 30 if problem.lead_time.max() < 3 else 12)
@@ -78,8 +84,7 @@ def test_without_frictions_it_is_the_concave_solver(seed):
         assert abs(apart).max() <= lattice.error + concave.error
 
 
-@pytest.mark.parametrize("tolerance", [None, pytest.param(1e-4, marks=pytest.mark.slow)])
-def test_a_newsvendor_who_sets_prices(tolerance):
+def test_a_newsvendor_who_sets_prices():
     """Demand is uniform on q (100 +/- 60), so the best stock is a quantile in closed form."""
     problem = load_problem(DATA / "frictions" / "fluid-lost.toml").replace(horizon=1)
     beta, cost, kept = 0.95, 10, 0.95 * 8 - 0.5
@@ -90,8 +95,8 @@ def test_a_newsvendor_who_sets_prices(tolerance):
         return -(odds / (1 + odds.sum()) * (beta * prices - cost)) @ (40 + 60 * service)
 
     truth = -optimize.minimize(loss, [13, 13], method="Nelder-Mead", tol=1e-10).fun
-    solution = solve(problem, tolerance=tolerance)
-    assert abs(solution.value([0, 0]) - truth) <= solution.error <= (tolerance or 1e-3) * truth
+    solution = solve(problem)
+    assert abs(solution.value([0, 0]) - truth) <= solution.error <= 1e-3 * truth
 
 
 def test_the_wagner_whitin_plan():

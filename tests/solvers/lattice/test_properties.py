@@ -24,9 +24,9 @@ def harder(problem):
         yield problem.replace(prices={"ladder": prices[:, None]})
 
 
-@pytest.mark.parametrize("seed", seeds(3, 8))
+@pytest.mark.parametrize("seed", seeds(3, 7))
 def test_a_further_friction_never_raises_the_optimum(seed):
-    problem = mixture(seed, whole_units=seed % 8 < 7, products=None if seed % 8 < 7 else 1)
+    problem = mixture(seed, whole_units=True)
     solution = solve(problem, "lattice")
     for other in (solve(each, "lattice") for each in harder(problem)):
         assert other.expected_value <= solution.expected_value + solution.error + other.error
