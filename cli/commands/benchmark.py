@@ -87,7 +87,7 @@ def benchmark(
         raise InputError("--published chooses the problems, agents and budgets. Leave those out.")
     usual = {"problems": named or None, "agents": DEFAULT_AGENTS if agents is None else agents}
     parts: list[dict[str, Any]] = [vars(part) for part in PUBLISHED] if published else [usual]
-    given = {"seeds": seeds, "steps": steps, "episodes": episodes, "curves": curves}
+    given: dict[str, Any] = {"seeds": seeds, "steps": steps, "episodes": episodes, "curves": curves}
     given = {key: value for key, value in given.items() if value is not None}
     failed: dict[str, str] = {}
     try:

@@ -3,25 +3,22 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from subst_env.arrays import Floats
-from subst_env.errors import whole_number
-from subst_env.model.decision import Decision, checked_decision, checked_state
+from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
 from subst_env.solvers.dp.induction import ValueFunctions
 from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.optimum import Optimum
 from subst_env.solvers.paper.algorithms import StagedPolicy
 from subst_env.solvers.period.stage import Stage
 from subst_env.solvers.scoring.estimate import money
-from subst_env.solvers.scoring.regret import split_regret, warn_if_beaten
-from subst_env.solvers.solution import Solution, stored_array
+from subst_env.solvers.scoring.regret import split_regret
+from subst_env.solvers.solution import stored_array
 
 
 @dataclass(eq=False, repr=False)
-class ExactSolution(Solution, StagedPolicy):
+class ExactSolution(Optimum, StagedPolicy):
     """The result of backward induction."""
 
     problem: Problem
@@ -33,9 +30,7 @@ class ExactSolution(Solution, StagedPolicy):
     failures: int
     """How many subproblems on the grid did not converge."""
 
-    name = "optimal"
     method = "dp"
-    exact = True
 
     def stage(self, period: int) -> Stage:
         return self.functions.stage(period)
@@ -43,28 +38,8 @@ class ExactSolution(Solution, StagedPolicy):
     def relative_value(self, inventory: Floats, period: int) -> Floats:
         return self.functions.optimum(inventory, period).reported(period).value
 
-    def regret(
-        self, inventory: ArrayLike, decision: Decision, period: int = 0, pipeline: Any = None
-    ) -> tuple[Any, Any]:
-        """Return what a decision loses by its pricing and by its ordering, in that period's money.
-
-        Pricing regret is what even the best order for the chosen shares loses. Each is a float for
-        one state, or an array for a batch.
-
-        Args:
-            inventory: The stock of each product (J,), or a batch (n, J).
-            decision: One for each state.
-            period: The period, counting from 0.
-            pipeline: What is on order, as in `decide`. Without lead times nothing is.
-        """
-        period = whole_number("period", period, 0, self.problem.horizon - 1)
-        stock = checked_state(self.problem, inventory, pipeline)
-        rows = np.atleast_2d(stock)
-        decision = checked_decision(self.problem, period, rows, decision)
+    def check_decision(self, state: Floats, decision: Decision, period: int) -> None:
         self.check_range(decision.order_up_to)
-        pricing, ordering = losses = self.losses(rows, decision, period)
-        warn_if_beaten(losses, self.error)
-        return (pricing, ordering) if stock.ndim == 2 else (float(pricing[0]), float(ordering[0]))
 
     def losses(
         self, inventory: Floats, decision: Decision, period: int, episodes: Episodes | None = None

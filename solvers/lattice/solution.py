@@ -5,11 +5,11 @@ from dataclasses import astuple
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.model.decision import Decision, checked_decision, checked_period, checked_state
+from subst_env.model.decision import Decision, checked_period
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
 from subst_env.solvers.lattice.grid.axis import Axis
@@ -17,21 +17,20 @@ from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.pricing import Repricer
 from subst_env.solvers.lattice.ranges import exact_steps
 from subst_env.solvers.lattice.tables import Place, Tables
+from subst_env.solvers.optimum import Optimum
 from subst_env.solvers.scoring.estimate import money
-from subst_env.solvers.scoring.regret import split_regret, warn_if_beaten
-from subst_env.solvers.solution import Solution, stored_array
+from subst_env.solvers.scoring.regret import split_regret
+from subst_env.solvers.solution import stored_array
 
 
-class LatticeSolution(Solution):
+class LatticeSolution(Optimum):
     """The result of trying every order and price in every state of a lattice.
 
     With an infinite horizon and no discount, `expected_value` is the mean profit a period, and
     `value` is what a state is worth above having no stock.
     """
 
-    name = "optimal"
     method = "lattice"
-    exact = True
 
     def __init__(
         self,
@@ -116,34 +115,14 @@ class LatticeSolution(Solution):
             fits &= abs(cells - np.rint(cells)) < 1e-8
         return fits.all(1) & self._answered(place)
 
-    def regret(
-        self, inventory: ArrayLike, decision: Decision, period: int = 0, pipeline: Any = None
-    ) -> tuple[Any, Any]:
-        """Return what a decision loses by its pricing and by its ordering, in that period's money.
-
-        Pricing regret is what even the best order for the chosen shares loses. Each is a float for
-        one state, or an array for a batch.
-
-        Args:
-            inventory: The stock of each product (J,), or a batch (n, J).
-            decision: One for each state.
-            period: The period, counting from 0.
-            pipeline: What is on order, as in `decide`.
-        """
-        period = checked_period(self.problem, period)
-        state = checked_state(self.problem, inventory, pipeline)
-        rows = np.atleast_2d(state)
-        decision = checked_decision(self.problem, period, rows, decision)
-        self.check_range(rows, period)
-        for row in np.flatnonzero(~self.covers(rows, decision, period)):
-            reach = (self.problem.state.position(rows[row]) + decision.order[row]).max()
+    def check_decision(self, state: Floats, decision: Decision, period: int) -> None:
+        self.check_range(state, period)
+        for row in np.flatnonzero(~self.covers(state, decision, period)):
+            reach = (self.problem.state.position(state[row]) + decision.order[row]).max()
             raise InputError(
                 f"An order of {decision.order[row].tolist()} leads outside the solved range. Solve "
                 f"again with a larger one: solve(problem, max_inventory={math.ceil(reach)})."
             )
-        pricing, ordering = losses = self.losses(rows, decision, period)
-        warn_if_beaten(losses, self.error)
-        return (pricing, ordering) if state.ndim == 2 else (float(pricing[0]), float(ordering[0]))
 
     def losses(
         self, inventory: Floats, decision: Decision, period: int, episodes: Episodes | None = None

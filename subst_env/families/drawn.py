@@ -140,6 +140,8 @@ def _add_frictions(
     data["supply"] = {}
     if waits:
         lead_time = [draw.pick(*range(1, longest + 1)) for _ in price]
+        if fixed and size == 2 and min(lead_time) > 1:
+            lead_time[0] = 1  # batches in two pipelines can outgrow the lattice
         pairs = zip(lead_time, demand, strict=True)
         data["supply"]["lead_time"] = lead_time
         data["start"]["pipeline"] = [[round(d)] * (wait - 1) for wait, d in pairs]

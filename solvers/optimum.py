@@ -1,0 +1,50 @@
+"""What the exact solvers' solutions share: the regret of a single decision."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subst_env.arrays import Floats
+from subst_env.model.decision import Decision, checked_decision, checked_period, checked_state
+from subst_env.solvers.scoring.regret import warn_if_beaten
+from subst_env.solvers.solution import Solution
+
+
+class Optimum(Solution):
+    """A solution whose values are the optimal ones, to within its error."""
+
+    name = "optimal"
+    exact = True
+
+    def regret(
+        self, inventory: ArrayLike, decision: Decision, period: int = 0, pipeline: Any = None
+    ) -> tuple[Any, Any]:
+        """Return what a decision loses by its pricing and by its ordering, in that period's money.
+
+        Pricing regret is what even the best order for the chosen shares loses. Each is a float for
+        one state, or an array for a batch.
+
+        Args:
+            inventory: The stock of each product (J,), or a batch (n, J).
+            decision: One for each state.
+            period: The period, counting from 0.
+            pipeline: What is on order, as in `decide`.
+        """
+        period = checked_period(self.problem, period)
+        state = checked_state(self.problem, inventory, pipeline)
+        rows = np.atleast_2d(state)
+        decision = checked_decision(self.problem, period, rows, decision)
+        self.check_decision(rows, decision, period)
+        pricing, ordering = losses = self.losses(rows, decision, period, None)
+        warn_if_beaten(losses, self.error)
+        return (pricing, ordering) if state.ndim == 2 else (float(pricing[0]), float(ordering[0]))
+
+    @abstractmethod
+    def check_decision(self, state: Floats, decision: Decision, period: int) -> None:
+        """Raise `InputError` for a decision that leads outside the solved range."""
+
+    @abstractmethod
+    def losses(self, inventory: Floats, decision: Decision, period: int, episodes: Any) -> Floats:
+        """Return the regret of pricing and of ordering (2, n). It needs no episodes."""
