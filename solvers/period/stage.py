@@ -29,6 +29,7 @@ from subst_env.solvers.period.smooth import check_revenue, local_revenue
 
 PRECISION = 1e-5
 """How flat G must be at a maximum, in a period's margin per period of demand."""
+_STEEP = 1000
 BLURS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 0.0)
 """The extra spreads of demand, in periods of it, that a stubborn subproblem is led through."""
 _MOST_MODELS = 200
@@ -161,6 +162,11 @@ class Stage:
             first = centre if start is None or len(self._payoffs) > 1 else start
             found = self._run(payoff, self.shortage, lower, upper, first, precision, grid)
             self._anneal(found, payoff, lower, upper, centre, precision)
+            if self._is_steep and not grid:
+                other = Optimum(found.points.copy(), 0 * found.results)
+                self._anneal(other, payoff, lower, upper, centre, precision)
+                better = other.converged & (other.value > found.value)
+                found[better] = other[better]
             if best is None:
                 best = found
             else:
@@ -199,6 +205,12 @@ class Stage:
             shares = np.maximum(shares, 1e-30 * barrier)
             payoffs.append((payoff, np.concatenate([problem.market_size[period] * shares, shares])))
         return payoffs
+
+    @cached_property
+    def _is_steep(self) -> bool:
+        """Whether shortage is so dear that a ripple in its table can pass for a maximum."""
+        scales = scales_of(self.problem)
+        return bool(self.problem.backlog[self.period] @ scales.stock > _STEEP * scales.money)
 
     @property
     def _weight(self) -> float:

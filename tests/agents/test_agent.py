@@ -29,6 +29,7 @@ def saved(tmp_path):
     return tmp_path / "agent.npz"
 
 
+@pytest.mark.slow
 def test_a_saved_agent_acts_identically_in_a_new_process(tmp_path):
     kinds = [(agent, small(agent)) for agent in agents_for("deals")]
     kinds.append(("pathwise", small("pathwise", network="shared", actions="prices")))

@@ -63,6 +63,7 @@ def started(problem, agent, settings, rounds):
 
 
 @pytest.mark.parametrize(("problem", "most"), [(WAITING, 0.005), (BATCHING, 0.01)])
+@pytest.mark.slow
 def test_fitted_values_find_the_optimal_mean_cost(problem, most):
     agent = train(problem, "fvi", 0, 20_000, settings={"episodes": 32, "batch_size": 64})
     assert -1e-6 < mean_cost(problem, agent) / mean_cost(problem) - 1 < most

@@ -100,4 +100,5 @@ def test_a_model_is_scored_through_its_normaliser_before_and_after_saving(tmp_pa
     count = restored.obs_rms.count
     assert score(PPO.load(tmp_path / "model", restored, "cpu")) == before
     assert restored.training and restored.obs_rms.count == count
-    assert score(PPO.load(tmp_path / "model", device="cpu")) != before
+    with pytest.raises(ValueError, match="env="):
+        score(PPO.load(tmp_path / "model", device="cpu"))

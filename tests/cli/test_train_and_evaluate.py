@@ -95,6 +95,7 @@ def test_train_finishes_a_run_that_python_made_without_a_curve(run):
     assert Path("made/learning_curve.png").exists()
 
 
+@pytest.mark.slow
 def test_the_script_is_the_train_command():
     script = Path(__file__).parents[2] / "train.py"
     done = subprocess.run([sys.executable, script, "--problem", "overstok"], capture_output=True)
@@ -177,7 +178,8 @@ def test_evaluate_takes_the_built_in_policies(run, solution):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("train --agent dqn", "Use one of: ppo"),
+        ("train --agent a3c", "Use one of: ppo"),
+        ("train --agent dqn", "needs demand.whole_units"),
         ("train --set width", "has no value"),
         ("train --set width=wide", "whole number"),
         ("train --out shop.toml", "is a file"),

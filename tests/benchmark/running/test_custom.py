@@ -68,6 +68,7 @@ def steady(problem, seed, level=0.0):
     return {"policy": lambda rows: [[level] * 4] * len(rows), "batched": True}
 
 
+@pytest.mark.slow
 def test_functions_are_scored_beside_ours_and_a_crash_fails_only_its_job():
     agents = "mine.py:die,mine.py:crash,mine.py:train,mine:train:level=0.5:steps=9,mine.py:wrapped"
     functions = [functools.partial(steady, level=0.1), lambda problem, seed: myopic(problem)]

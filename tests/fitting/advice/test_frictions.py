@@ -67,6 +67,7 @@ def test_the_long_run_gain_is_zipkins():
 
 
 @pytest.mark.parametrize("substitution", [0, 0.5])
+@pytest.mark.slow
 def test_a_shop_has_simulated_figures_and_claims_only_what_is_proven(substitution):
     stock, on_order = [3, 9, 0, 40, 5, 5, 5], [0, 4, 8, 0, 0, 0, 30]
     problem = load_problem(SHOP | {"shortage": {"rule": "lost", "substitution": substitution}})

@@ -79,6 +79,7 @@ def test_a_discounted_value_is_the_limit_of_finite_ones(seed):
 
 
 @pytest.mark.parametrize("discount", [0.9, 1])
+@pytest.mark.slow
 def test_the_papers_model_earns_the_myopic_profit_for_ever(discount):
     """From no stock the myopic levels are always reached, so every period is the first one."""
     paper = load_problem("paper").to_dict() | {"discount": discount, "start": {"inventory": 0}}

@@ -83,7 +83,7 @@ def test_the_optimal_policy_earns_the_solvers_value(seed):
     assert abs(result.value.mean - solution.expected_value) <= solution.error + 1e-8
 
 
-@pytest.mark.parametrize("discount", [1, 0.99])
+@pytest.mark.parametrize("discount", [1, pytest.param(0.99, marks=pytest.mark.slow)])
 def test_exact_and_sampled_scores_and_plain_returns_agree(discount, monkeypatch):
     demand = {"market_size": 4, "whole_units": True}
     costs = {"purchase": [5.5, 3.5], "holding": [1.6, 0.3]}
