@@ -1,5 +1,6 @@
 """A choice model or a distribution is one class, written outside the package."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache
 
@@ -151,9 +152,9 @@ HARD |= {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The tolerance of")
 @pytest.mark.parametrize("name", HARD)
 def test_the_plain_path_agrees_with_the_compiled_one(name):
+    warnings.filterwarnings("ignore", "The tolerance of")  # a mark would lose to the module's
     problem = (
         HARD[name].replace(horizon=2) if "empty" not in name and "rise" not in name else HARD[name]
     )
