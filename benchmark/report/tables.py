@@ -69,7 +69,7 @@ def _grid(rows: Sequence[Row]) -> Table:
     first = {"optimal value": [money(value) for value in values.values()]}
     if group and values.keys() <= published().keys():
         first = {"optimal cost": [f"{-value:.4f}" for value in values.values()]}
-        first["published"] = [str(published()[name]["cost"]) for name in values]
+        first["published"] = [published()[name]["cost_text"] for name in values]
     lines = [
         [problem, *known, *(cells.get((problem, each.policy), NOTHING) for each in policies)]
         for problem, *known in zip(values, *first.values(), strict=True)

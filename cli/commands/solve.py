@@ -90,7 +90,7 @@ def _print_suite(
         value = solution.expected_value * (-1 if is_cost else 1)
         if paper := published().get(problem.name):
             sources[paper["source"]] = None
-        figures = f"{value:13.4f}  {solution.error:7.1e}  {paper['cost'] if paper else '-':>9}"
+        figures = f"{value:13.4f}  {solution.error:7.1e}  {paper['cost_text'] if paper else '-':>9}"
         note = "" if solution.exact else "  (not the optimum: solve it alone for details)"
         say(f"{problem.name:<{width}}  {figures}{note}")
     for source in sources:

@@ -96,7 +96,8 @@ def published() -> dict[str, dict[str, Any]]:
     """Return what the literature reports for each problem that it covers, with the "source"."""
     papers = tomllib.loads(Path(__file__).with_name("published.toml").read_text("utf-8"))
     return {
-        name: figures | {"source": paper["source"]}
+        name: figures
+        | {"source": paper["source"], "cost_text": f"{figures['cost']:.{paper['digits']}f}"}
         for paper in papers.values()
         for name, figures in paper["problems"].items()
     }
