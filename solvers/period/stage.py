@@ -178,8 +178,10 @@ class Stage:
         return best
 
     def best_orders(self, inventory: Floats, shares: Floats) -> Optimum:
-        """Maximise over y >= inventory alone."""
-        return self._at_shares(inventory, np.maximum(self.ceiling, inventory), shares)
+        """Maximise over y >= inventory alone, starting from the optimum's safety stock."""
+        free = self.unconstrained
+        near = free.levels + self.problem.market_size[self.period] * (shares - free.shares)
+        return self._at_shares(inventory, np.maximum(self.ceiling, inventory), shares, near)
 
     def at(self, levels: Floats, shares: Floats) -> Optimum:
         """Evaluate G and its slopes in y."""
