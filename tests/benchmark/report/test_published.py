@@ -88,3 +88,12 @@ def test_the_published_plan_can_be_run():
     for part in PUBLISHED:
         jobs = plan_jobs(part.problems, part.agents, part.seeds, None, part.episodes, 0, None)
         assert {job.policy for job in jobs} >= set(part.agents)
+
+
+def test_the_shipped_rows_are_those_of_the_plan_on_todays_problems():
+    data = published._data()
+    shipped = {tuple(line[:2]) for line in data["rows"] + data["unproven"]}
+    for part in PUBLISHED:
+        assert shipped >= {(name, agent) for name in part.problems for agent in part.agents}
+    for name, digest in data["problems"].items():
+        assert published._digest(load_problem(name).to_dict()) == digest, name
