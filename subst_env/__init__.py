@@ -11,8 +11,8 @@ from subst_env.envs.encoding import (
 from subst_env.envs.registration import register_builtins as _register_builtins
 from subst_env.errors import InputError, ProblemError
 from subst_env.families.drawn import make_problem
-from subst_env.families.suites import load_suite, suite_names
-from subst_env.io.loading import load_problem, scenario_names
+from subst_env.families.suites import suite_names
+from subst_env.io.loading import load_problem, load_suite, scenario_names
 from subst_env.model.choice import Choice
 from subst_env.model.decision import Decision
 from subst_env.model.distributions import Distribution

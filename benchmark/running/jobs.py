@@ -16,8 +16,8 @@ from subst_env.benchmark.running.custom import REFERENCE, Trainer, given_trainer
 from subst_env.benchmark.running.extensions import Extensions
 from subst_env.benchmark.running.plan import FRICTION_SCENARIOS, PAPER_SCENARIOS, group_of
 from subst_env.errors import InputError, whole_number
-from subst_env.families.suites import load_suite, suite_names
-from subst_env.io.loading import ProblemLike, load_problem, scenario_names
+from subst_env.families.suites import suite_names
+from subst_env.io.loading import ProblemLike, load_problem, load_suite, scenario_names
 from subst_env.model.problem import Problem
 from subst_env.model.registry import register_model
 from subst_env.solvers.policies.baselines import MAKERS, baseline_names

@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Argument
 
 from subst_env.cli.printing import print_table, say
-from subst_env.families.suites import load_suite, suite_names
-from subst_env.io.loading import load_problem, scenario_names
+from subst_env.families.suites import suite_names
+from subst_env.io.loading import load_problem, load_suite, scenario_names
 
 
 def scenarios(

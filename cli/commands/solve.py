@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from subst_env.cli.printing import check_outputs, notice, print_table, save_picture, say
 from subst_env.errors import InputError, whole_number
-from subst_env.families.suites import SLOW, load_suite, published, suite_names
-from subst_env.io.loading import load_problem
+from subst_env.families.suites import SLOW, published, suite_names
+from subst_env.io.loading import load_problem, load_suite
 
 if TYPE_CHECKING:
     from subst_env.solvers import Solution

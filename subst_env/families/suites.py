@@ -120,6 +120,15 @@ _SUITES: dict[str, dict[str, Callable[[str], Problem]]] = {
         for numbers in settings
     },
 }
+CORE = "core-v1"
+"""Two scenarios each of the paper's model, frictions, perishables and hidden markets. Neither the
+list nor its problems may change: a new choice is a new version."""
+_NAMES = {suite: tuple(members) for suite, members in _SUITES.items()} | {
+    CORE: (
+        *("deals", "season", "lead-time", "corner-shop"),
+        *("bakery", "dairy", "price-test", "food-truck"),
+    )
+}
 MEMBERS = {name: make for members in _SUITES.values() for name, make in members.items()}
 SLOW = frozenset(name for name in MEMBERS if name.startswith("hendrix-m3"))
 """The members with over a million states and two products, which take minutes and gigabytes."""
@@ -127,21 +136,12 @@ SLOW = frozenset(name for name in MEMBERS if name.startswith("hendrix-m3"))
 
 def suite_names() -> tuple[str, ...]:
     """Return the names of the suites."""
-    return tuple(_SUITES)
-
-
-def load_suite(name: str) -> tuple[Problem, ...]:
-    """Return the problems of a suite.
-
-    Args:
-        name: "zipkin", "zheng-federgruen", "long-lead-times", "unseen", "de-moor" or "hendrix".
-    """
-    return tuple(map(member, member_names(name)))
+    return tuple(_NAMES)
 
 
 def member_names(suite: str) -> tuple[str, ...]:
     """Return the names of a suite's problems."""
-    return tuple(_SUITES[one_of("suite", suite, _SUITES)])
+    return _NAMES[one_of("suite", suite, _NAMES)]
 
 
 @cache

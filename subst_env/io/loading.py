@@ -68,6 +68,15 @@ def load_problem(source: ProblemLike) -> Problem:
     return _read(Path(source))
 
 
+def load_suite(name: str) -> tuple[Problem, ...]:
+    """Return the problems of a suite.
+
+    Args:
+        name: One of `suite_names()`, such as "core-v1" or "zipkin".
+    """
+    return tuple(map(load_problem, suites.member_names(name)))
+
+
 @cache
 def _scenario(name: str) -> Problem:
     return _read(_SCENARIOS / f"{name}.toml")

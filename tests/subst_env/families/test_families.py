@@ -40,7 +40,7 @@ def test_problems_are_valid_and_varied(products):
 
 
 def test_every_member_of_a_suite_loads_by_name():
-    assert [len(load_suite(name)) for name in suite_names()] == [32, 6, 24, 20, 32, 9]
+    assert [len(load_suite(name)) for name in suite_names()] == [32, 6, 24, 20, 32, 9, 8]
     for name in suite_names():
         assert all(load_problem(problem.name) == problem for problem in load_suite(name))
     assert sum(problem.has_frictions for problem in load_suite("unseen")) == 10
@@ -50,6 +50,19 @@ def test_every_member_of_a_suite_loads_by_name():
         + load_suite("zheng-federgruen")
         + load_suite("de-moor")[:24]
         + load_suite("hendrix")[:5]
+    }
+
+
+def test_the_core_suite_keeps_its_problems():
+    assert {problem.name: problem.fingerprint[:12] for problem in load_suite("core-v1")} == {
+        "deals": "379005dc6a63",
+        "season": "43c8e9bc6132",
+        "lead-time": "ee77b9776fb4",
+        "corner-shop": "0a2aba19eedf",
+        "bakery": "6f1e69199fe2",
+        "dairy": "136f3142e039",
+        "price-test": "0489d8946809",
+        "food-truck": "c4b40c429d0b",
     }
 
 
