@@ -9,9 +9,8 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Mask
 from subst_env.errors import ProblemError, did_you_mean
-from subst_env.fitting.reading.cells import Mask
 from subst_env.fitting.reading.timeline import DAYS, Clock
 from subst_env.model.problem import Problem
 

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
+Index: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 Array: TypeAlias = Any
 """A NumPy array or a torch tensor, with products on the last axis."""
 Period: TypeAlias = int | NDArray[np.integer]

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Mask
 from subst_env.errors import InputError, whole_number
 from subst_env.fitting.advice.ranges import price_ranges
 from subst_env.fitting.advice.restrictions import felt_prices, near, remaining, unproven
 from subst_env.fitting.advice.result import Advice
 from subst_env.fitting.advice.today import state_of
-from subst_env.fitting.reading.cells import Mask, listed
+from subst_env.fitting.reading.cells import listed
 from subst_env.fitting.reading.stock import Today, read_prices
 from subst_env.fitting.record import Record
 from subst_env.io.fields import number

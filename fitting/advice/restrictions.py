@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from subst_env.arrays import Floats
-from subst_env.fitting.reading.cells import Mask
+from subst_env.arrays import Floats, Mask
 from subst_env.fitting.record import Record
 from subst_env.model.problem import Problem
 

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from subst_env.arrays import Floats, Ints
+from subst_env.arrays import Floats, Ints, Mask
 from subst_env.errors import InputError
 from subst_env.fitting.report.text import aligned, amount
 from subst_env.io.files import PathLike, spreadsheet_text, write_text
@@ -34,7 +33,7 @@ class Advice:
     order: Floats
     prices: Floats
     expected_demand: Floats
-    overstocked: NDArray[np.bool_]
+    overstocked: Mask
     """True where there is stock, and so much that nothing should be ordered."""
     expected_profit: float
     """From this period to the horizon, discounted to this period, if advice is always followed.
@@ -63,7 +62,7 @@ class Advice:
     gap: float = np.inf
     """The most that the advice is proven to lose, as a fraction of the optimal profit."""
     todays_prices: Floats | None = None
-    outside_seen: NDArray[np.bool_] | None = None
+    outside_seen: Mask | None = None
     """True where a price is outside those in the sales, if the problem records them."""
     gain_over_todays_prices: Estimate | None = None
     """How much of the profit would be missed by keeping today's prices and ordering well."""

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.fitting.estimation.noise import Noise
 from subst_env.fitting.estimation.uncertainty import Coefficient
-from subst_env.fitting.reading.cells import Index, Mask
 from subst_env.fitting.sales.panel import Sales
 
 TOLERANCE = 0.1

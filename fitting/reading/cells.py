@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from subst_env.arrays import Index, Mask
 from subst_env.errors import InputError
 
 MAX_ROWS = 3_000_000
@@ -22,8 +22,6 @@ _TOTAL = re.compile(r"((grand |sub[- ]?)?totals?|sum|summe|gesamt):?", re.IGNORE
 _ERROR = re.compile(r"#[A-Z][A-Z/0 ]+[!?]|#N/A")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 
-Index = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 HeaderScore = Callable[[list[str]], int]
 """How much a row looks like the first of the table. The first row with the best score wins."""
 

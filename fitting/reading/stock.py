@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index
 from subst_env.errors import InputError
 from subst_env.fitting.reading.amounts import (
     has_currency,
@@ -23,7 +23,6 @@ from subst_env.fitting.reading.amounts import (
 from subst_env.fitting.reading.cells import (
     READABLE,
     Column,
-    Index,
     Sheet,
     header_key,
     header_words,

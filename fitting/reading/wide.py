@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from subst_env.arrays import Index
 from subst_env.errors import InputError
 from subst_env.fitting.reading.cells import (
     Column,
-    Index,
     Sheet,
     header_key,
     is_blank,

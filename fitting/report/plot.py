@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Mask
 from subst_env.errors import InputError
-from subst_env.fitting.reading.cells import Mask
 from subst_env.fitting.report.text import amount
 from subst_env.fitting.sales import Sales
 from subst_env.io.files import PathLike, atomic_path, plot_text

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subst_env.arrays import Floats
-from subst_env.fitting.reading.cells import Index, Mask
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.fitting.sales.panel import Log, Panel
 
 ABSENT = ("auto", "zero", "off-sale")

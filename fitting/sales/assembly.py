@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.errors import InputError
-from subst_env.fitting.reading.cells import Index, Mask, listed
+from subst_env.fitting.reading.cells import listed
 from subst_env.fitting.sales.money import Amounts
 from subst_env.fitting.sales.panel import MIN_PERIODS, Control, Log, Panel
 from subst_env.fitting.sales.rows import combined

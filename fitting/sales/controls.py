@@ -6,13 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.errors import InputError
 from subst_env.fitting.reading.amounts import numbers_in, read_amounts
 from subst_env.fitting.reading.cells import (
     Column,
-    Index,
-    Mask,
     header_key,
     header_words,
     is_error,

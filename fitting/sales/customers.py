@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Mask
 from subst_env.errors import InputError
-from subst_env.fitting.reading.cells import Mask
 from subst_env.fitting.sales.assembly import Places
 from subst_env.fitting.sales.panel import Log, Panel, Sales
 from subst_env.fitting.sales.rows import combined

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.errors import InputError
 from subst_env.fitting.reading.amounts import (
     has_currency,
@@ -18,7 +18,7 @@ from subst_env.fitting.reading.amounts import (
     read_amounts,
     without_letters,
 )
-from subst_env.fitting.reading.cells import Column, Index, Mask, header_key, header_words, name_key
+from subst_env.fitting.reading.cells import Column, header_key, header_words, name_key
 from subst_env.fitting.sales.rows import Rows
 
 ODD_PRICE = 5

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from subst_env.arrays import Floats
-from subst_env.fitting.reading.cells import Index, Mask
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.fitting.reading.timeline import Clock
 
 MIN_PERIODS = 8

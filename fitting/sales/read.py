@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.errors import InputError, one_of
 from subst_env.fitting.reading.amounts import read_amounts
-from subst_env.fitting.reading.cells import Index, Mask, is_blank, is_total, listed, name_key
+from subst_env.fitting.reading.cells import is_blank, is_total, listed, name_key
 from subst_env.fitting.reading.columns import TERMS, find_columns, header_score
 from subst_env.fitting.reading.stock import read_prices
 from subst_env.fitting.reading.tables import read_table

@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from subst_env.arrays import Index, Mask
 from subst_env.errors import InputError, did_you_mean
 from subst_env.fitting.reading.amounts import numbers_in
 from subst_env.fitting.reading.cells import (
     Column,
-    Index,
-    Mask,
     Sheet,
     ends_in_total,
     header_key,

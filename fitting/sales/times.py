@@ -8,9 +8,9 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index
 from subst_env.errors import InputError
-from subst_env.fitting.reading.cells import Column, Index, Sheet, header_key, header_words, tidy
+from subst_env.fitting.reading.cells import Column, Sheet, header_key, header_words, tidy
 from subst_env.fitting.reading.periods import (
     DAY,
     MONTHS,

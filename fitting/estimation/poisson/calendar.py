@@ -12,9 +12,8 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index
 from subst_env.errors import InputError, one_of
-from subst_env.fitting.reading.cells import Index
 from subst_env.fitting.reading.timeline import YEAR, Clock
 
 PARTS = ("trend", "season", "weekday")

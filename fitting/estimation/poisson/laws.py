@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special
 
-from subst_env.arrays import Floats
-from subst_env.fitting.reading.cells import Index, Mask
+from subst_env.arrays import Floats, Index, Mask
 
 _SAMPLE = 5000
 _TINY = 1e-280

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.fitting.estimation.findings import HELD_OUT, RECENT
 from subst_env.fitting.estimation.poisson.calendar import (
     Calendar,
@@ -19,7 +19,6 @@ from subst_env.fitting.estimation.poisson.calendar import (
     part_of,
     terms_of_series,
 )
-from subst_env.fitting.reading.cells import Index, Mask
 
 _WINDOWS = (4, 8, 16, 32, 64, 128)
 _MATERIAL = 0.1
