@@ -1,6 +1,6 @@
 """The native Stable-Baselines3 vector environment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -38,6 +38,8 @@ class SubstVecEnv(BatchEnv, VecEnv):
         wide: Actions near 0 move shares or prices three times as far, as our own agents' do.
         observe: As in `SubstEnv`.
         reveal: As in `SubstEnv`.
+        units: As in `SubstEnv`.
+        limits: As in `SubstEnv`.
     """
 
     def __init__(
@@ -54,8 +56,10 @@ class SubstVecEnv(BatchEnv, VecEnv):
         wide: bool = False,
         observe: str | None = None,
         reveal: bool = False,
+        units: str = "scaled",
+        limits: Mapping[str, Any] | None = None,
     ) -> None:
-        settings = actions, reward, discounted, render_mode, infos, observe, reveal
+        settings = actions, reward, discounted, render_mode, infos, observe, reveal, units, limits
         spaces = self._set_up(problem, num_envs, *settings, wide=wide)
         super().__init__(self._batch.count, *spaces)
         self.metadata = dict(METADATA)

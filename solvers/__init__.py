@@ -24,7 +24,7 @@ from subst_env.solvers.policies.policy import Policy, random_policy
 from subst_env.solvers.scoring.estimate import Estimate
 from subst_env.solvers.scoring.evaluation import compare, evaluate
 from subst_env.solvers.scoring.recording import RecordRegret
-from subst_env.solvers.scoring.result import Comparison, Evaluation
+from subst_env.solvers.scoring.result import Comparison, Evaluation, FamilyEvaluation
 from subst_env.solvers.solution import Solution
 from subst_env.solvers.solve import solve
 from subst_env.solvers.storage import load_solution
@@ -35,6 +35,7 @@ __all__ = [
     "Comparison",
     "Estimate",
     "Evaluation",
+    "FamilyEvaluation",
     "Policy",
     "RecordRegret",
     "Solution",

@@ -1,7 +1,7 @@
 """Pricing and inventory control for substitutable products, as Gymnasium environments."""
 
 from subst_env.categories import make_category
-from subst_env.envs import SubstEnv, SubstVectorEnv, register
+from subst_env.envs import SubstEnv, SubstFamilyEnv, SubstVectorEnv, register
 from subst_env.envs.encoding import (
     decode_action,
     decode_observation,
@@ -11,6 +11,7 @@ from subst_env.envs.encoding import (
 from subst_env.envs.registration import register_builtins as _register_builtins
 from subst_env.errors import InputError, ProblemError
 from subst_env.families.drawn import make_problem
+from subst_env.families.family import Family, load_family
 from subst_env.families.suites import suite_names
 from subst_env.io.loading import load_problem, load_suite, scenario_names
 from subst_env.model.choice import Choice
@@ -27,15 +28,18 @@ __all__ = [
     "Choice",
     "Decision",
     "Distribution",
+    "Family",
     "InputError",
     "Problem",
     "ProblemError",
     "SubstEnv",
+    "SubstFamilyEnv",
     "SubstVectorEnv",
     "decode_action",
     "decode_observation",
     "encode_action",
     "encode_observation",
+    "load_family",
     "load_problem",
     "load_suite",
     "make_category",

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from subst_env.envs.encoding.raw import Raw
 from subst_env.errors import InputError
 from subst_env.solvers.policies.baselines import MAKERS
 from subst_env.solvers.policies.policy import Policy, random_policy
@@ -63,6 +64,8 @@ class Actor:
         """How its actions, memory, sampling and wrappers were taken, in words."""
         self.observe: str | None = None
         """What it is shown of a market."""
+        self.raw: Raw | None = None
+        """Its units, unless they are the scaled ones."""
         self.may_be_discrete = False
         """Whether its actions are only assumed to be shares, on a problem with discrete ones."""
         self._is_module = _is_module(agent)

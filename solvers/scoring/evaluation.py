@@ -8,6 +8,7 @@ from typing import Any
 
 from subst_env.envs.encoding import ACTIONS
 from subst_env.errors import InputError, one_of, true_or_false, whole_number
+from subst_env.families.family import Family
 from subst_env.solvers.policies.policy import Policy
 from subst_env.solvers.scoring.adapters import Actor
 from subst_env.solvers.scoring.longrun.chain import Probe, UnstableError
@@ -15,9 +16,10 @@ from subst_env.solvers.scoring.longrun.exact import exact_score
 from subst_env.solvers.scoring.longrun.markov import NoExactValueError
 from subst_env.solvers.scoring.matching import environment_for, observed_by
 from subst_env.solvers.scoring.replay import replaying
-from subst_env.solvers.scoring.result import READING, Comparison, Evaluation
+from subst_env.solvers.scoring.result import READING, Comparison, Evaluation, FamilyEvaluation
 from subst_env.solvers.scoring.rollout import batch_size, decided, play
 from subst_env.solvers.scoring.sampling import Player, measured, played_by
+from subst_env.solvers.scoring.shops import pinned, shops_to_test, units_of
 from subst_env.solvers.scoring.verdict import (
     exact_verdict,
     per_optimum,
@@ -25,6 +27,7 @@ from subst_env.solvers.scoring.verdict import (
     solution_key,
 )
 from subst_env.solvers.solution import Solution
+from subst_env.solvers.solve import solve
 
 MAX_EPISODES = 10_000_000
 _NO_NOISE = "A Policy has no stochastic form, so it was scored as it decides."
@@ -32,11 +35,15 @@ _CLAIRVOYANT = (
     "The agent sees the market's state, so it was scored against the clairvoyant optimum, which "
     "no agent that has to learn can reach."
 )
+_BLIND = (
+    "The agent is not told the shop's numbers, and the optimum is that of a clairvoyant who is. "
+    "No agent that has to learn them from sales can reach it."
+)
 
 
 def evaluate(
     policy: Any,
-    solution: Solution,
+    solution: Solution | Family | str,
     episodes: int = 2000,
     seed: int = 0,
     *,
@@ -46,7 +53,9 @@ def evaluate(
     batched: bool = False,
     deterministic: bool = True,
     reset: Callable[[], Any] | None = None,
-) -> Evaluation:
+    units: str | None = None,
+    limits: Any = None,
+) -> Any:
     """Score a policy against a solution, on episodes that depend on the seed alone.
 
     With an infinite horizon the score is the long-run one. In whole units it is computed with no
@@ -55,7 +64,8 @@ def evaluate(
     Args:
         policy: One of ours, a model with `predict`, a torch module, or a function from an
             observation to an action.
-        solution: The result of `solve`.
+        solution: The result of `solve`, for an `Evaluation`. Or a `Family` or its name, for a
+            `FamilyEvaluation` of its test shops, each of which is solved.
         episodes: How many episodes to play.
         seed: The same seed gives every policy the same starts and shocks.
         env: The environment to play in, with its wrappers: a Gymnasium environment, a Gymnasium
@@ -68,11 +78,21 @@ def evaluate(
         batched: Whether a function or a torch module takes a batch of observations.
         deterministic: False scores a model's stochastic policy, with noise that `seed` fixes.
         reset: Called before each episode, or batch of them, for an agent with a memory of its own.
+        units: "raw" for a function in raw units. A model's spaces and `env` tell their own.
+        limits: With that, as for the environment.
 
     Raises:
         InputError: If the agent, the environment and the solution do not fit each other, or if
             what the agent returns could mean two things.
     """
+    if isinstance(solution, Family | str):
+        options: dict[str, Any] = {"env": env, "actions": actions, "observe": observe}
+        options |= {"batched": batched, "deterministic": deterministic, "reset": reset}
+        options |= {"units": units, "limits": limits}
+        shops = shops_to_test(solution).items()
+        return FamilyEvaluation(
+            {name: evaluate(policy, solve(own), episodes, seed, **options) for name, own in shops}
+        )
     check_solution(solution, "evaluate(policy, solve(problem))")
     episodes, seed = (
         whole_number("episodes", episodes, 2, MAX_EPISODES),
@@ -83,7 +103,8 @@ def evaluate(
         one_of("actions", actions, ACTIONS)
     owner = getattr(policy, "__self__", policy)  # of a bound `predict`
     observe, told = observed_by(owner, solution.problem, env, observe)
-    notices = []
+    raw = units_of(owner, solution.problem, env, units, limits)
+    notices = [_BLIND] if raw and raw.blind else []
     if observe == "state" and solution.problem.hidden:
         solution, notices = revealed(solution), [_CLAIRVOYANT]
     problem = solution.problem
@@ -97,14 +118,17 @@ def evaluate(
         result = _scored(player, probe, solution, episodes, seed)
         return _noting(result, notices + [_NO_NOISE] * (not deterministic))
     actor = Actor(policy, batched, deterministic, reset)
-    actor.observe = observe
-    harness = environment_for(actor, problem, env, actions, min(episodes, batch_size(problem)))
-    with replaying(actor, harness, problem, seed) as replay:
-        result = _scored(replay.play, replay.probe, solution, episodes, seed)
+    actor.observe, actor.raw = observe, raw
+    with pinned(owner, env, problem):
+        harness = environment_for(actor, problem, env, actions, min(episodes, batch_size(problem)))
+        with replaying(actor, harness, problem, seed) as replay:
+            result = _scored(replay.play, replay.probe, solution, episodes, seed)
     is_ours = isinstance(actor.agent, Policy)
     reading = None if is_ours else {part: actor.reading[part] for part in READING}
     if reading and observe:
         reading["view"] = f"{observe}, {told}"
+    if reading and raw:
+        reading["units"] = "raw"
     result = replace(result, clipped=replay.outside / replay.actions, reading=reading)
     return _noting(result, notices + list(dict.fromkeys(actor.notices)))
 

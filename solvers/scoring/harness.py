@@ -12,6 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 from numpy.typing import NDArray
 
 from subst_env.arrays import namespace
+from subst_env.envs import SubstFamilyEnv
 from subst_env.envs.batch import Batch
 from subst_env.envs.encoding import Encoding
 from subst_env.envs.labels import MASKS
@@ -36,6 +37,7 @@ class Core(NamedTuple):
     address: recorder.Address
     size: int
     encoding: Encoding
+    is_family: bool
 
 
 class Harness:
@@ -74,10 +76,12 @@ class Harness:
                 "decisions cannot be scored. Wrap gymnasium.make('subst_env:SubstEnv-v0', ...)."
             )
         self.encoding = self.cores[0].encoding
+        self.is_family = all(core.is_family for core in self.cores)
         self._tensor: Any = None
 
     def check(self, problem: Problem, subject: str = "The environment") -> None:
         """Refuse copies that are of another problem, or that read their actions differently."""
+        own = self.encoding
         for core in self.cores:
             theirs = core.encoding.problem
             if theirs.fingerprint != problem.fingerprint:
@@ -86,9 +90,9 @@ class Harness:
                     f"({problem.name!r}). Only the start and the names may differ. Solve the "
                     "problem that it was made for, or pass an environment of this one as env=."
                 )
-            if core.encoding.actions != self.encoding.actions:
+            if core.encoding.actions != own.actions:
                 raise InputError(f"{subject} mixes kinds of action. Give all copies the same.")
-            if core.encoding.observes != self.encoding.observes:
+            if (core.encoding.observes, core.encoding.raw) != (own.observes, own.raw):
                 raise InputError(f"{subject} mixes kinds of observation. Give all copies the same.")
 
     def visit(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -215,7 +219,8 @@ def _stacked(value: Any) -> Any:
 
 
 def _core(env: Any) -> Core:
-    return Core(recorder.address_of(env), env._batch.count, env._batch.encoding)
+    is_family = isinstance(env, SubstFamilyEnv)
+    return Core(recorder.address_of(env), env._batch.count, env._batch.encoding, is_family)
 
 
 def _effects_around(env: Any) -> dict[str, str]:

@@ -47,7 +47,7 @@ def observed_by(agent: Any, problem: Problem, env: Any, observe: str | None) -> 
     usual = encoding_of(problem, observe=observe).observes if observe or problem.markets else None
     if usual is None:
         return None, ""
-    held = _held(agent)
+    held = held_by(agent)
     claims = {
         "observe=": observe,
         "env=": None if env is None else Harness(env).encoding.observes,
@@ -108,7 +108,7 @@ def _given_environment(
 
 def _own_environment(actor: Actor, problem: Problem, actions: str | None, count: int) -> Harness:
     """Return the environment for an agent that came without one, or refuse to guess."""
-    agent, held, label = actor.agent, _held(actor.agent), label_of(actor.agent)
+    agent, held, label = actor.agent, held_by(actor.agent), label_of(actor.agent)
     source = "the model's environment" if held else "its spaces" if label else "actions="
     if held is not None:
         held.check(problem, "The model's environment")
@@ -116,14 +116,14 @@ def _own_environment(actor: Actor, problem: Problem, actions: str | None, count:
         actions = held.encoding.actions
     if label:
         _check_label(label, actions, held, problem)
-    kind = actions or kind_of_actions(agent, problem)
+    kind = actions or ("prices" if actor.raw and not label else kind_of_actions(agent, problem))
     is_assumed = not (actions or label) and kind in ("shares", "prices")
     if held is None and _environment_of(agent) is not None and not actions:
         actor.notices.append(
             "The model's environment is closed or is not ours, so its actions were read as "
             f"{kind!r} of this problem. Pass actions= or env= to say what they are."
         )
-    encoding = encoding_of(problem, kind, observe=actor.observe)
+    encoding = encoding_of(problem, kind, observe=actor.observe, raw=actor.raw)
     if mismatch := _mismatch(agent, encoding):
         if held is not None:  # it is of this problem, so its wrappers change the spaces
             return _given_environment(actor, problem, held, kind, source)
@@ -151,6 +151,7 @@ def _own_environment(actor: Actor, problem: Problem, actions: str | None, count:
     actor.reading["actions"] = f"{kind}, {'assumed' if is_assumed else told}"
     actor.reading["wrappers"] = (", ".join(effects) or "none") + ", assumed" * (not is_seen)
     options: dict[str, Any] = {"actions": kind, "observe": actor.observe, "infos": False}
+    options["units"] = actor.raw or "scaled"
     if actor.takes_batches:
         return Harness(SubstVectorEnv(problem, count, **options))
     return Harness(SubstEnv(problem, **options))
@@ -178,7 +179,7 @@ def held_problem(agent: Any) -> Problem | None:
     """Return the problem that a policy or a model's environment names, if there is one."""
     if isinstance(agent, Policy):
         return agent.problem
-    return None if (held := _held(agent)) is None else held.encoding.problem
+    return held.encoding.problem if (held := held_by(agent)) and not held.is_family else None
 
 
 def _environment_of(agent: Any) -> Any:
@@ -193,7 +194,7 @@ def _held_wrappers(agent: Any) -> list[Any]:
     return [] if normaliser is None else [normaliser]
 
 
-def _held(agent: Any) -> Harness | None:
+def held_by(agent: Any) -> Harness | None:
     """Return the environment that a model holds, if it is ours and still answers."""
     try:
         return None if (env := _environment_of(agent)) is None else Harness(env)
@@ -219,7 +220,7 @@ def _check_label(label: Label, actions: str | None, held: Harness | None, proble
             f"The model was made for actions={kind!r}, and holds an environment with actions="
             f"{actions!r}. Pass the one that it is to be scored in as env=."
         )
-    was_wide = is_wide(encoding_of(problem, kind, label["wide"]))
+    was_wide = label["wide"] and is_wide(encoding_of(problem, kind, label["wide"]))
     if was_wide and not (held and is_wide(held.encoding)):
         raise InputError(
             "The model was made for wide actions. Pass "
@@ -228,14 +229,15 @@ def _check_label(label: Label, actions: str | None, held: Harness | None, proble
 
 
 def _note_another_environment(actor: Actor, played: Encoding) -> None:
-    label, held = label_of(actor.agent), _held(actor.agent)
+    label, held = label_of(actor.agent), held_by(actor.agent)
     homes = [(label["name"], label["problem"], label["actions"], label["wide"])] if label else []
     if held is not None:
         own = held.encoding
         homes.append((own.problem.name, own.problem.fingerprint, own.actions, is_wide(own)))
     for name, fingerprint, kind, wide in homes:
-        is_same = (fingerprint, kind) == (played.problem.fingerprint, played.actions)
-        if not is_same or is_wide(encoding_of(played.problem, kind, wide)) != is_wide(played):
+        is_same = fingerprint in (played.problem.fingerprint, None) and kind == played.actions
+        was_wide = is_same and wide and is_wide(encoding_of(played.problem, kind, wide))
+        if not is_same or was_wide != is_wide(played):
             actor.notices.append(
                 f"The model's own environment is of {name!r} with actions={kind!r}"
                 f"{', wide=True' * wide}, and it was scored in a different one."
@@ -274,7 +276,7 @@ def _brief(space: Any) -> str:
 def is_wide(encoding: Encoding) -> bool:
     """Return whether an encoding is wide, on a problem where that changes an action's meaning."""
     problem = encoding.problem
-    if encoding.discrete or problem.ladder is not None or "fixed choice" in problem.features:
+    if encoding.discrete or encoding.raw or problem.ladder or "fixed choice" in problem.features:
         return False
     usual = encoding_of(problem, encoding.actions)
     return not np.array_equal(encoding.selling.slope, usual.selling.slope)
@@ -318,7 +320,7 @@ def _check_wrappers(
             "its observations or actions, this score is wrong: pass it as env=."
         )
     is_trained = getattr(agent, "num_timesteps", bool(label))
-    is_open = not (saw_raw or effects) or ("action_masks" in actor.keywords and not _held(agent))
+    is_open = not (saw_raw or effects) or ("action_masks" in actor.keywords and not held_by(agent))
     if is_trained and is_open and not (is_given or noted or "wrappers" in label):
         actor.notices.append(
             "Nothing shows which wrappers the model was trained behind, so it was assumed to have "
@@ -357,7 +359,7 @@ def _saw_raw_observations(actor: Actor, problem: Problem) -> bool | None:
     Ours have a tell-tale clock, or whole units. Without either, any numbers could be ours.
     """
     seen = getattr(actor.agent, "_last_obs", None)
-    if not isinstance(seen, np.ndarray):
+    if actor.raw or not isinstance(seen, np.ndarray):
         return None
     try:
         encoding = encoding_of(problem, observe=actor.observe)

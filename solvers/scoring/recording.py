@@ -115,6 +115,8 @@ class _Meter:
 
     def __init__(self, env: Any, solution: Solution | None) -> None:
         self.env, self.key = Harness(env), uuid4().hex
+        if self.env.is_family:
+            raise InputError("RecordRegret is for one shop. Use evaluate(agent, family, env=env).")
         solution = solve(self.env.encoding.problem) if solution is None else solution
         check_solution(solution, "RecordRegret(env, solve(problem))")
         if solution.problem.hidden and self.env.encoding.observes == "state":

@@ -35,7 +35,13 @@ def replaying(actor: Actor, env: Harness, problem: Problem, seed: int) -> Iterat
             yield (replay := Replay(actor, env, key, problem, noise_seed))
         if not isinstance(actor.agent, Policy):
             actor.examine(env, noise_seed)
-    if replay.outside:
+    if replay.outside and env.encoding.raw:
+        actor.notices.insert(
+            0,
+            f"{often(replay.outside / replay.actions)} of the actions were well outside the "
+            f"limits, {env.encoding.action_space()}, and were clipped. Give units and money.",
+        )
+    elif replay.outside:
         actor.notices.insert(
             0,
             f"{often(replay.outside / replay.actions)} of the actions had an entry beyond "
@@ -86,7 +92,10 @@ class Replay:
         """Play whole episodes. Return what `_rounds` does, and count the actions."""
         _, actions, _, _ = played = self._rounds(episodes, least)
         self.actions += actions[..., 0].size
-        if not self.env.encoding.discrete:
+        if not (encoding := self.env.encoding).discrete:
+            if encoding.raw:
+                box: Any = encoding.action_space()
+                actions = (2 * actions - box.low - box.high) / (box.high - box.low).clip(min=1e-3)
             self.outside += int((abs(actions) > FAR_OUTSIDE).any(-1).sum())
         return played
 

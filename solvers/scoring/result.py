@@ -158,6 +158,37 @@ class Comparison(Estimate):
     __str__ = __repr__
 
 
+@dataclass(frozen=True, repr=False)
+class FamilyEvaluation:
+    """One agent's scores on a family's test shops, each against its own optimum."""
+
+    shops: dict[str, Evaluation]
+
+    @property
+    def gap(self) -> Estimate:
+        """The mean gap, with a 95% interval over shops. It is NaN if a shop has no gap."""
+        gaps = [result.gap for result in self.shops.values()]
+        return Estimate.of(np.array([gap.mean for gap in gaps])) if gaps[1:] else gaps[0]
+
+    @property
+    def notice(self) -> str | None:
+        """The shops' notices, each told once."""
+        notices = (result.notice for result in self.shops.values() if result.notice)
+        return " ".join(dict.fromkeys(notices)) or None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the scores as JSON-able data."""
+        shops = {name: result.to_dict() for name, result in self.shops.items()}
+        gap = None if np.isnan(self.gap.mean) else asdict(self.gap)
+        return {"gap": gap, "notice": self.notice, "shops": shops}
+
+    def __repr__(self) -> str:
+        limit = "at most " * any(result.method == "bound" for result in self.shops.values())
+        mean = "none: a shop has none" if np.isnan(self.gap.mean) else limit + self.gap.percent()
+        lines = {name: result.gap_text() for name, result in self.shops.items()}
+        return _listed(lines | {"mean gap": mean, "notice": self.notice})
+
+
 def reading_text(reading: dict[str, str] | None) -> str | None:
     """Return how an agent was read, on one line."""
     return "; ".join(f"{part}: {text}" for part, text in reading.items()) if reading else None

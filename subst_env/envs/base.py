@@ -1,5 +1,6 @@
 """What the single environment and the two vector ones share."""
 
+from dataclasses import asdict
 from typing import Any, cast
 
 import numpy as np
@@ -7,9 +8,10 @@ from gymnasium.spaces import Space
 from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.batch import Batch, checked_settings, renamed
+from subst_env.envs.batch import Batch, RawBatch, checked_settings, renamed
 from subst_env.envs.display.renderer import Renderer
 from subst_env.envs.encoding import encoding_of
+from subst_env.envs.encoding.raw import Raw, raw_of
 from subst_env.envs.labels import Label
 from subst_env.errors import InputError, true_or_false
 from subst_env.io.loading import ProblemLike, load_problem
@@ -17,7 +19,7 @@ from subst_env.model.problem import Problem
 
 MAX_MASK = 1 << 22
 """The most mask entries, over all copies, that `info` takes: a step copies them all."""
-_NO_MARKET = {"observe": None, "reveal": False}
+_USUAL = {"observe": None, "reveal": False, "units": "scaled", "limits": None}
 
 
 class _Setting:
@@ -48,6 +50,8 @@ class BatchEnv:
     discounted: bool = cast(Any, _Setting())
     observe: str | None = cast(Any, _Setting())
     reveal: bool = cast(Any, _Setting())
+    units: str = cast(Any, _Setting())
+    limits: dict[str, list[float]] | None = cast(Any, _Setting())
     _shown: Any = slice(None)
     """The rows of the batch that the state's properties give."""
     _renderer = Renderer(None)  # gymnasium 1.2 closes even an environment whose __init__ failed
@@ -63,6 +67,8 @@ class BatchEnv:
         infos: bool,
         observe: str | None,
         reveal: bool,
+        units: str | Raw,
+        limits: Any,
         limit: int | None = None,
         wide: bool = False,
     ) -> tuple[Space[Any], Space[Any]]:
@@ -70,11 +76,12 @@ class BatchEnv:
         vars(self).pop("_batch", None)  # `__init__` may be called again
         self._renderer, self.render_mode = Renderer(render_mode), render_mode
         problem, self.infos = load_problem(problem), true_or_false("infos", infos)
-        settings = checked_settings(problem, actions, reward, discounted, observe, reveal)
-        encoding = encoding_of(problem, actions, wide, observe)
-        vars(self).update(_NO_MARKET | settings, problem=encoding.problem)
-        record = bool(render_mode)
-        self._batch = Batch(encoding, count, reward, self.discounted, record, limit, self.reveal)
+        raw = raw_of([problem], units, limits)
+        settings = checked_settings(problem, actions, reward, discounted, observe, reveal, raw)
+        encoding = encoding_of(problem, actions, wide, observe, raw)
+        vars(self).update(_USUAL | settings, problem=encoding.problem)
+        record, kind = bool(render_mode), RawBatch if raw else Batch
+        self._batch = kind(encoding, count, reward, self.discounted, record, limit, self.reveal)
         self._label: Label = {
             "format": 1,
             "problem": self.problem.fingerprint,
@@ -82,6 +89,7 @@ class BatchEnv:
             "actions": self.actions,
             "wide": bool(wide),
             **({"observe": self.observe} if self.observe else {}),
+            **({"raw": asdict(raw)} if raw else {}),
         }
         mask_entries = encoding.masks(0).size * self._batch.count if encoding.discrete else 0
         self._tells_mask = 0 < mask_entries <= MAX_MASK
@@ -133,12 +141,14 @@ class BatchEnv:
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Return which discrete actions this period allows, in the form that MaskablePPO reads."""
-        return self._batch.encoding.masks(self.period)
+        encoding = self._batch.encoding
+        masks = encoding.masks(self.period)
+        return masks | True if encoding.raw and encoding.raw.blind else masks  # they tell capacity
 
     def _info_mask(self) -> NDArray[np.int8]:
         """Return the masks in the type that `Space.sample` takes."""
         return self.action_masks().view(np.int8)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        added = {"infos": True, "_label": {}, "_tells_mask": False} | _NO_MARKET
+        added = {"infos": True, "_label": {}, "_tells_mask": False} | _USUAL
         vars(self).update(added | renamed(stored))

@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from functools import lru_cache
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
 from subst_env.envs.encoding import Encoding, encoding_of
+from subst_env.envs.encoding.raw import LIMITS, MAX_SHOPS, Raw, numbers_of
 from subst_env.envs.rewards import REWARDS
 from subst_env.envs.starts import AS_DRAWN, Start, checked_start
 from subst_env.errors import InputError, one_of, true_or_false, whole_number
@@ -27,6 +29,8 @@ INFO_KEYS, FRICTION_KEYS, PERISHABLE_KEYS = (
 )
 HIDDEN_KEYS = ("shares", "demand", "lost_sales", "switched", "lost_sale_cost")
 """What a till does not show."""
+_COUNTED_KEYS = ("inventory", "order", "prices", "revenue", "sales", "on_order", "waste")
+"""What tells none of a shop's numbers."""
 MAX_NUMBERS = 1 << 28
 """The most numbers that a batch may keep: 2 GB."""
 
@@ -76,9 +80,15 @@ def checked_settings(
     discounted: bool | None,
     observe: str | None = None,
     reveal: bool = False,
+    raw: Raw | None = None,
 ) -> dict[str, Any]:
     """Return the settings of an environment as JSON-able keywords, or raise `InputError`."""
-    encoding = encoding_of(problem, actions, observe=observe)
+    encoding = encoding_of(problem, actions, observe=observe, raw=raw)
+    if raw and reward == "scaled":
+        raise InputError(
+            'reward = "scaled" tells the size of the market, so units="raw" does not have it. Use '
+            '"shaped", and scale that by a number of your own or with a normalising wrapper.'
+        )
     if true_or_false("reveal", reveal) and problem.markets is None:
         raise InputError(
             f"reveal = True needs a market, which {problem.name!r} lacks. Leave it out."
@@ -89,6 +99,7 @@ def checked_settings(
         "reward": one_of("reward", reward, REWARDS),
         "discounted": is_discounted(problem, discounted),
         **of_market,
+        **({"units": "raw", "limits": {k: list(getattr(raw, k)) for k in LIMITS}} if raw else {}),
     }
 
 
@@ -131,9 +142,10 @@ class Batch:
         count = whole_number("num_envs", count, 1, max(1, MAX_NUMBERS // kept))
         length = horizon if limit is None else whole_number("max_episode_steps", limit, 1)
 
-        from subst_env.envs.dynamics import shared_dynamics  # numba takes a while to import
+        from subst_env.envs import dynamics  # numba takes a while to import
 
-        self.dynamics = shared_dynamics(encoding, *settings, min(length, horizon))
+        shared = dynamics.raw_dynamics if encoding.raw else dynamics.shared_dynamics
+        self.dynamics = shared(encoding, *settings, min(length, horizon))
         self.state = np.zeros((count, width))
         self.period = np.zeros(count, np.int64)
         self.first = np.zeros(count, np.int64)
@@ -144,7 +156,7 @@ class Batch:
         self._start = np.zeros((count, width))
         self._customers = np.zeros((count, horizon))
         self._noise = np.zeros((count, horizon, shocks))
-        self._till = np.zeros((count, 3 * products * (encoding.observes == "sales")), np.float32)
+        self._till = np.zeros((count, 3 * products * encoding.shows_sales), np.float32)
         self.reveals = self.tracks_belief = reveal
         # A ring of the last T outcomes: every running episode moves at every step.
         self._history = np.zeros((horizon, keys, count, products)) if record else None
@@ -229,9 +241,10 @@ class Batch:
             episodes = replace(episodes, start=np.where(np.isnan(state), episodes.start, state))
         for recorder in self.recorders:
             episodes = recorder.restart(episodes, rows)
-        if self.has_market:
-            if episodes.noise.shape[-1] != self.problem.n_products + 2:  # kernels check no bounds
-                raise ValueError("These episodes have no market states. Use draw_episodes.")
+        if self.has_market and episodes.noise.shape[-1] != self.problem.n_products + 2:
+            # Kernels check no bounds.
+            raise ValueError("These episodes have no market states. Use draw_episodes.")
+        if self.encoding.shows_sales:
             self._till[chosen] = 0
         first = 0 if start.period is None else start.period[chosen]
         if rows is None or len(rows) == self.count:
@@ -364,3 +377,55 @@ class Batch:
         played.pop("true_shares", None)
         ledger = PerishableLedger if "waste" in played else FrictionLedger
         return self._start[row].copy(), ledger(**played, following=None)
+
+
+class RawBatch(Batch):
+    """A batch in raw units. The kernels read its actions, and it writes its own observations."""
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        encoding, raw = self.encoding, self.encoding.raw
+        if raw and raw.blind:
+            self.hides, self.told = True, {k: self.told[k] for k in _COUNTED_KEYS if k in self.told}
+        self._fixed = _fixed_entries(encoding)
+        written = encoding.clock if self.has_market else self.problem.state.amounts
+        self._unused = np.zeros((self.count, written), np.float32)
+        self._shown = self.problem.state.amounts if encoding.shows_sales else None
+        self._sold = self.keys.index("sales" if "sales" in self.keys else "demand")
+
+    def observe(self) -> Observations:
+        parts = self.state[:, : self._shown], self._till, self._fixed[self.period]
+        return np.concatenate(parts, 1, dtype=np.float32)
+
+    def step(self, actions: Floats) -> tuple[Observations, Floats, Floats]:
+        _, rewards, outcome = super().step(actions)
+        return self.observe(), rewards, outcome
+
+    def step_one(self, action: Any) -> tuple[Observations, float, Floats]:
+        _, reward, outcome = super().step_one(action)
+        return self.observe()[0], reward, outcome
+
+    def _arguments(self, *arrays: Any) -> tuple[Any, ...]:
+        return super()._arguments(arrays[0], self._unused, *arrays[2:])
+
+    def _advance(self, advance: Any, arguments: Any, actions: Floats, outcome: Floats) -> None:
+        if not self._till.size:
+            return super()._advance(advance, arguments, actions, outcome)
+        layout, rows = self.problem.state, ~self.done() if self.finished else slice(None)
+        before = self.state[rows].copy()
+        super()._advance(advance, arguments, actions, outcome)
+        order, prices = (outcome[INFO_KEYS.index(key), rows] for key in ("order", "prices"))
+        parts = prices, layout.shelf(before, order), outcome[self._sold, rows]
+        self._till[rows] = np.concatenate(parts, 1)
+
+
+@lru_cache(maxsize=MAX_SHOPS)
+def _fixed_entries(encoding: Encoding) -> Observations:
+    """Return the end of a raw observation in each period: the shop's numbers, and the clocks."""
+    problem, names = encoding.problem, encoding.raw.numbers if encoding.raw else ()
+    numbers, now = numbers_of(problem) if names else {}, np.arange(problem.horizon + 1)[:, None]
+    if missing := [name for name in names if name not in numbers]:
+        raise InputError(f"The agent observes {missing[0]}, which {problem.name!r} lacks.")
+    clocks = [] if problem.infinite else [now / problem.horizon, now == now[:-1, 0]]
+    shown = np.tile([numbers[name] for name in names], now.shape)
+    return np.hstack([shown, *clocks], dtype=np.float32)

@@ -11,6 +11,7 @@ from subst_env.compiling import without_dispatch
 from subst_env.envs.encoding import Encoding, encoding_of
 from subst_env.envs.encoding.discrete import DiscreteEncoding
 from subst_env.envs.encoding.frictions import FrictionEncoding
+from subst_env.envs.encoding.raw import MAX_SHOPS
 from subst_env.envs.kernels import frictions, layout, markets, paper, shared
 from subst_env.envs.rewards import usual_reward
 from subst_env.model.choice import Linear, Locational, Logit
@@ -65,6 +66,7 @@ class Dynamics:
             model=_MODELS.get(type(problem.choice), layout.UNCOMPILED),
             by_price=encoding.actions == "prices",
             proportional=problem.proportional,
+            raw=encoding.raw is not None,
         )
         if reward == "scaled":
             weight = self.periods["weight"] / scales_of(problem).money
@@ -106,7 +108,7 @@ class Dynamics:
         _fill(
             supply,
             cover=encoding.cover,
-            capacity=problem.capacity,
+            capacity=np.minimum(problem.capacity, encoding.up if encoding.raw else np.inf),
             order_cost=problem.order_cost,
             lost_sale=problem.lost_sale,
             substitution=problem.substitution,
@@ -205,6 +207,10 @@ def shared_dynamics(encoding: Encoding, reward: str, discounted: bool, length: i
     return Dynamics(encoding, reward, discounted, length)
 
 
+raw_dynamics = lru_cache(maxsize=MAX_SHOPS)(Dynamics)
+"""The same for raw units, where an environment may go through many shops."""
+
+
 def dynamics_of(
     problem: Problem, actions: str, reward: str, discounted: bool, wide: bool
 ) -> Dynamics:
@@ -215,7 +221,7 @@ def dynamics_of(
 def _units(encoding: Encoding) -> Floats:
     """Return each amount's unit, followed by a table of observations where that is quicker."""
     units = encoding.stock_unit[:, None].copy()
-    if not encoding.problem.whole_units or units.max() > _TABLED / 4:
+    if encoding.raw or not encoding.problem.whole_units or units.max() > _TABLED / 4:
         return units
     rows, table = np.arange(_TABLED, dtype=np.uint64), np.zeros((_TABLED, len(units)), np.float32)
     amounts = np.outer(rows, np.ones(len(units)))

@@ -7,6 +7,7 @@ both spaces. It is plain data, so the model still loads where this package is no
     problem    the problem's fingerprint, and its `name`
     actions    the kind of action, and whether it is `wide`
     observe    with a market, what an observation adds
+    raw        in raw units, the fields of `Raw`. A family's label has its name, and no problem
     wrappers   {class name: effect} of those that resets came through. It is missing from spaces
                that were copied out of a worker process before any reset.
 """

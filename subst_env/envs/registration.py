@@ -1,5 +1,6 @@
 """Gymnasium ids: `SubstEnv-v0`, one for each scenario, and the user's own."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec, parse_env_id
 
 from subst_env.envs.batch import checked_settings
+from subst_env.envs.encoding.raw import raw_of
 from subst_env.errors import InputError
 from subst_env.io.loading import ProblemLike, load_problem, scenario_names
 
 _ENTRY_POINT = "subst_env.envs:SubstEnv"
 _VECTOR_ENTRY_POINT = "subst_env.envs:SubstVectorEnv"
+_FAMILY_ENTRY_POINT, FAMILY_ID = "subst_env.envs:SubstFamilyEnv", "SubstEnvFamily-v0"
 
 
 def register(
@@ -24,6 +27,8 @@ def register(
     reward: str = "cash",
     discounted: bool | None = None,
     observe: str | None = None,
+    units: str = "scaled",
+    limits: Mapping[str, Any] | None = None,
 ) -> EnvSpec:
     """Give a problem a Gymnasium id, such as "MyShop-v0", and return its spec.
 
@@ -38,6 +43,8 @@ def register(
         reward: As in `SubstEnv`.
         discounted: As in `SubstEnv`.
         observe: As in `SubstEnv`.
+        units: As in `SubstEnv`.
+        limits: As in `SubstEnv`.
     """
     try:
         well_formed = ":" not in id and parse_env_id(id)[2] is not None
@@ -45,10 +52,11 @@ def register(
         well_formed = False
     if not well_formed:
         raise InputError(f"id = {id!r} is not allowed. Use a name and a version, like 'MyShop-v0'.")
-    if id in builtin_ids():
+    if id in builtin_ids() or id == FAMILY_ID:
         raise InputError(f"id = {id!r} is built in. Choose another, like 'MyShop-v0'.")
     problem = load_problem(problem)
-    settings = checked_settings(problem, actions, reward, discounted, observe)
+    raw = raw_of([problem], units, limits)
+    settings = checked_settings(problem, actions, reward, discounted, observe, raw=raw)
     return _add(id, problem=problem.to_dict(), **settings)
 
 
@@ -67,6 +75,8 @@ class JsonSpec:
             }
             if not isinstance(spec.kwargs.get("problem", ""), str):
                 plain["problem"] = env.problem.to_dict()
+            if spec.kwargs.get("limits"):
+                plain["limits"] = env.limits
             spec = replace(spec, kwargs=spec.kwargs | plain)
         env._spec = spec
 
@@ -81,6 +91,8 @@ def register_builtins() -> None:
     """Register the built-in ids. No problem is read until an environment is made."""
     for id, name in builtin_ids().items():
         _add(id, problem=name)
+    if FAMILY_ID not in gym.registry:
+        gym.register(FAMILY_ID, _FAMILY_ENTRY_POINT, order_enforce=False, disable_env_checker=True)
 
 
 def _add(id: str, **kwargs: Any) -> EnvSpec:

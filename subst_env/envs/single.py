@@ -1,5 +1,6 @@
 """The Gymnasium environment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -68,6 +69,10 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
             the state, one-hot, and makes a hidden market a seen one.
         reveal: True adds `info["market"]`, the number of the state now. A hidden market's `info`
             and rendering then have the true shares and demand, which they otherwise leave out.
+        units: "raw" gives observations in units and money, and takes orders and prices. The
+            default, "scaled", tells an agent the size of the market.
+        limits: In raw units, "max_order", "min_price" and "max_price": a number, or one for each
+            product. By default they are the capacity, and the ladder's ends or the price bounds.
     """
 
     metadata = METADATA
@@ -85,8 +90,10 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
         infos: bool = True,
         observe: str | None = None,
         reveal: bool = False,
+        units: str = "scaled",
+        limits: Mapping[str, Any] | None = None,
     ) -> None:
-        settings = actions, reward, discounted, render_mode, infos, observe, reveal
+        settings = actions, reward, discounted, render_mode, infos, observe, reveal, units, limits
         self.observation_space, self.action_space = self._set_up(problem, 1, *settings)
         self._batch.tracks_belief = True  # for one copy it is a small part of a step
         self.metadata = dict(METADATA)  # some vector wrappers write into it

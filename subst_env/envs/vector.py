@@ -43,6 +43,8 @@ class SubstVectorEnv(BatchEnv, VectorEnv):
         max_episode_steps: Truncate episodes after this many steps.
         observe: As in `SubstEnv`.
         reveal: As in `SubstEnv`.
+        units: As in `SubstEnv`.
+        limits: As in `SubstEnv`.
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -63,12 +65,14 @@ class SubstVectorEnv(BatchEnv, VectorEnv):
         max_episode_steps: int | None = None,
         observe: str | None = None,
         reveal: bool = False,
+        units: str = "scaled",
+        limits: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
             one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
-        settings = actions, reward, discounted, render_mode, infos, observe, reveal
+        settings = actions, reward, discounted, render_mode, infos, observe, reveal, units, limits
         spaces = self._set_up(problem, num_envs, *settings, max_episode_steps)
         self.single_observation_space, self.single_action_space = spaces
         self.num_envs, self._limit = self._batch.count, max_episode_steps

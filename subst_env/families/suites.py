@@ -10,6 +10,7 @@ from typing import Any
 
 from subst_env.errors import one_of
 from subst_env.families.drawn import REPORTING_SEEDS, make_problem
+from subst_env.families.shops import TEST_SEEDS, small_shop
 from subst_env.model.problem import Problem
 
 _UNSEEN = 20
@@ -119,6 +120,7 @@ _SUITES: dict[str, dict[str, Callable[[str], Problem]]] = {
         for life, settings in _HENDRIX.items()
         for numbers in settings
     },
+    "small-shops": {f"small-shop-{seed}": partial(small_shop, seed) for seed in TEST_SEEDS},
 }
 CORE = "core-v1"
 """Two scenarios each of the paper's model, frictions, perishables and hidden markets. Neither the

@@ -53,7 +53,7 @@ class RecurrentLearner(OnPolicyLearner):
                 f"{cls.name} is for hidden markets. The observation of {problem.name!r} is its "
                 "whole state, so there is nothing to remember. Use ppo-model-free."
             )
-        _library()
+        recurrent_ppo()
 
     @classmethod
     def memory(cls, problem: Problem, settings: RecurrentSettings) -> dict[str, int]:
@@ -71,7 +71,7 @@ class RecurrentLearner(OnPolicyLearner):
         )
 
     def __init__(self, problem: Problem, settings: RecurrentSettings, device: torch.device) -> None:
-        kind, policy_class = _library()
+        kind, policy_class = recurrent_ppo()
         own = {"lstm_hidden_size": settings.cells}
         policy = self.build_policy(
             kind, problem, settings, own, device=device, policy_class=policy_class
@@ -93,7 +93,7 @@ def _start_attentive(lstm: Any, encoding: Encoding) -> None:
 
 
 @cache
-def _library() -> tuple[Any, Any]:
+def recurrent_ppo() -> tuple[Any, Any]:
     """Return the algorithm and its policy's class. An earlier `train` extra lacked them."""
     try:
         from sb3_contrib import RecurrentPPO

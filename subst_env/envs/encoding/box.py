@@ -18,8 +18,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Array, Floats, Ints, Period, like, namespace, total
 from subst_env.envs.encoding import till
+from subst_env.envs.encoding.raw import Raw
 from subst_env.envs.encoding.scale import Stretch, stretch, unstretch
 from subst_env.errors import InputError
+from subst_env.io.fields import LARGEST
 from subst_env.io.frictions import ages_fault
 from subst_env.model.decision import Decision, checked_rows
 from subst_env.model.economics import next_belief
@@ -50,6 +52,9 @@ class Encoding:
     up_per_share: Floats
     observes: str | None = None
     """With a market, what an observation adds: "sales", "belief" or "state"."""
+    raw: Raw | None = None
+    """In raw units, `up` is the largest order and `selling` spans the prices. Only the environments
+    convert such observations and orders, so `observe`, `decode` and their inverses do not apply."""
 
     discrete: ClassVar[bool] = False
 
@@ -57,7 +62,14 @@ class Encoding:
     def clock(self) -> int:
         """How many entries of an observation come before the clocks."""
         layout = self.problem.state
-        return layout.amounts + 3 * layout.products if self.observes == "sales" else layout.width
+        if self.shows_sales:
+            return layout.amounts + 3 * layout.products
+        return layout.width + (len(self.raw.numbers) if self.raw else 0)
+
+    @property
+    def shows_sales(self) -> bool:
+        """Whether an observation has the last period's prices, shelf and sales."""
+        return self.observes == "sales" or bool(self.raw and self.raw.blind)
 
     @property
     def observation_size(self) -> int:
@@ -79,10 +91,15 @@ class Encoding:
     def action_advice(self) -> str:
         """What an action holds, for error messages."""
         selling = f", then {self.actions}" * (self.action_size > self.problem.n_products)
+        if self.raw:
+            return f"the units to order of each product{selling}"
         return f"a stock target for each product{selling}, all in [-1, 1]"
 
     def action_space(self) -> Space[Any]:
         """Return a new action space."""
+        if raw := self.raw:
+            ends = (0.0,) * len(raw.max_order) + raw.min_price, raw.max_order + raw.max_price
+            return Box(*np.array(ends, np.float32)[:, : self.action_size])
         return Box(-1, 1, self.action_shape, np.float32)
 
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
@@ -91,6 +108,8 @@ class Encoding:
         width = self.clock if self.observes == "sales" else self.problem.state.amounts
         low, high = np.zeros(size, np.float32), np.ones(size, np.float32)
         low[:width], high[:width] = -OBSERVATION_LIMIT, OBSERVATION_LIMIT
+        if self.raw:
+            low[: self.clock], high[: self.clock] = -LARGEST, LARGEST
         return Box(low, high), self.action_space()
 
     def allows(self, action: Floats) -> NDArray[np.bool_]:
@@ -189,8 +208,12 @@ class Encoding:
 
     def shares_of(self, action: Array, period: Period) -> Array:
         """Return the feasible shares that an action stands for."""
-        choice, action = self.problem.choice, action[..., self.problem.n_products :].clip(-1, 1)
-        shares = stretch(action, Stretch(*(like(action, part[period]) for part in self.selling)))
+        choice, action = self.problem.choice, action[..., self.problem.n_products :]
+        if self.raw:
+            shares = action.clip(self.raw.min_price, self.raw.max_price)
+        else:
+            by = Stretch(*(like(action, part[period]) for part in self.selling))
+            shares = stretch(action.clip(-1, 1), by)
         if self.actions == "prices":
             shares = choice.shares(shares)
         shares = shares.clip(min=0)

@@ -10,6 +10,7 @@ from subst_env.arrays import frozen
 from subst_env.envs.encoding.box import Encoding
 from subst_env.envs.encoding.discrete import DiscreteEncoding, IndexedEncoding
 from subst_env.envs.encoding.frictions import FrictionEncoding
+from subst_env.envs.encoding.raw import MAX_SHOPS, Raw, own_limits
 from subst_env.envs.encoding.scale import Stretch
 from subst_env.errors import InputError, one_of
 from subst_env.io.fields import LARGEST
@@ -25,7 +26,11 @@ MAX_ACTIONS = 1_000_000
 
 
 def encoding_of(
-    problem: Problem, actions: str | None = None, wide: bool = False, observe: str | None = None
+    problem: Problem,
+    actions: str | None = None,
+    wide: bool = False,
+    observe: str | None = None,
+    raw: Raw | None = None,
 ) -> Encoding:
     """Return a problem's encoding. It does not depend on the problem's start.
 
@@ -35,6 +40,13 @@ def encoding_of(
     """
     observe = _checked_observe(problem, observe)
     problem = problem.revealed if observe == "state" else problem
+    if raw is not None:
+        if wide or actions == "shares":
+            raise InputError(
+                'Shares and wide actions depend on the demand model, so units="raw" has neither. '
+                'Use actions="prices", "discrete" or "indexed".'
+            )
+        return _raw_encoding(problem, one_of("actions", actions or "prices", ACTIONS), observe, raw)
     if actions is None:
         actions = "prices" if problem.hidden else "shares"
     if one_of("actions", actions, ACTIONS) == "shares" and problem.hidden:
@@ -90,6 +102,37 @@ def _encoding(problem: Problem, actions: str, wide: bool, observe: str | None) -
             observes=observe,
         )
     return box if actions in BOXES else _discrete(replace(box, actions=actions))
+
+
+@lru_cache(maxsize=MAX_SHOPS)
+def _raw_encoding(problem: Problem, actions: str, observe: str | None, raw: Raw) -> Encoding:
+    none = frozen(np.zeros_like(problem.purchase))
+    if len(raw.max_order) != problem.n_products:
+        raise InputError(
+            f"The limits are for another number of products than {problem.name!r} has."
+        )
+    _, lowest, highest = own_limits(problem)
+    is_cut = (lowest < raw.min_price).any() or (highest > raw.max_price).any()
+    if is_cut and problem.ladder is not None:
+        raise InputError(
+            f"The ladder of {problem.name!r} has rungs outside the limits, {list(raw.min_price)} "
+            f"to {list(raw.max_price)}. Widen min_price and max_price, or take those rungs out."
+        )
+    low, most = none + raw.min_price, none + raw.max_order
+    box = (FrictionEncoding if problem.has_frictions else Encoding)(
+        problem,
+        actions,
+        stock_unit=np.ones(problem.state.amounts),
+        selling=Stretch(low, none, none, raw.max_price - low),
+        share_cap=np.ones(problem.horizon),
+        slope=none,
+        slope_per_share=none,
+        up=np.floor(most) if problem.whole_units else most,
+        up_per_share=none,
+        observes=observe,
+        raw=raw,
+    )
+    return box if actions in BOXES else _discrete(box)
 
 
 def _discrete(box: Encoding) -> Encoding:

@@ -33,9 +33,10 @@ class DiscreteEncoding(FrictionEncoding):
     @cached_property
     def usual_backlog(self) -> Floats:
         """The backlog (J,) that entries leave room for. Any order also clears what is beyond it."""
-        problem, scales = self.problem, scales_of(self.problem)
-        if problem.lost_sales:
-            return np.zeros(problem.n_products)
+        problem = self.problem
+        if problem.lost_sales or self.raw:  # a raw order is what it says, whatever the backlog
+            return np.full(problem.n_products, np.inf if self.raw else 0.0)
+        scales = scales_of(problem)
         states = problem.markets.states if problem.markets else [problem]
         peak = np.max([own.market_size.max() * own.market.most.max(0) for own in states], 0)
         return np.ceil(peak + 3 * scales.spread + scales.batch / 2)
@@ -45,7 +46,7 @@ class DiscreteEncoding(FrictionEncoding):
         """How many values each entry has."""
         problem = self.problem
         most = np.minimum(np.ceil(self.up + self.usual_backlog), problem.capacity).max(0)
-        orders = self._entry_within(most) + 1
+        orders = self._entry_within(self.up[0] if self.raw else most) + 1
         rungs: Any = [] if problem.ladder is None else problem.ladder.sizes
         return np.concatenate([orders, rungs]).astype(np.int64)
 

@@ -67,6 +67,10 @@ class FrictionEncoding(Encoding):
             return 0 * action.clip(-1, 1) + like(action, self.problem.market.centre[period])
         if ladder is None:
             return super().shares_of(action, period)
+        if self.raw:
+            prices = action[..., products:, None].clip(0, ladder.table.max())
+            index = abs(prices - ladder.table).argmin(-1)
+            return ladder.shares(ladder.nearest_offered(index, period))
         height = (1 + self.price_sign * action[..., products:].clip(-1, 1)) / 2
         index = np.floor(plain(height) * ladder.sizes).astype(np.int64)
         low, high = like(height, ladder.table[:, 0]), like(height, ladder.table[:, -1])

@@ -92,7 +92,11 @@ def pick(
         t, total = np.uint64(period[i]), 1.0
         for j in range(products):
             own, entry = supply[t, j], actions[i, np.uint64(products + j)]
-            if is_box:
+            if is_box and rules.raw:
+                price, entry = entry, 0.0
+                for k in range(1, own.rungs):
+                    entry += 2 * price > rungs[0, j, k - 1] + rungs[0, j, k]
+            elif is_box:
                 entry = (1 + sign * min(max(entry, -1.0), 1.0)) / 2 * own.rungs
             rung = min(max(int(entry), own.first), own.last)
             weight, picked[i, j] = rungs[1, j, np.uint64(rung)], rung
@@ -156,7 +160,7 @@ def place(
     Until `_count`, ON_ORDER holds the opening position and INVENTORY what is left on the shelf.
     """
     is_box, whole_units = periods[0].kind == at.BOX, periods[0].whole_units
-    losing, packs = float(periods[0].lost_sales), periods[0].packs
+    losing, packs, raw = float(periods[0].lost_sales), periods[0].packs, periods[0].raw
     for j in range(cells.shape[1]):
         slots, column = supply[0, j].lead_time - 1, supply[0, j].column
         pack, least = supply[0, j].pack, supply[0, j].least_order
@@ -167,7 +171,9 @@ def place(
             position = stock = state[i, j]
             for k in range(slots):
                 position += state[i, np.uint64(column + k)]
-            if is_box:
+            if is_box and raw:
+                order = max(entry, 0.0)
+            elif is_box:
                 expected, slope = own.cover * outcome[at.SHARES, i, j], cell.stock_slope
                 counted = position * keeps
                 up = max(min(cell.stock_up, counted + own.capacity) - expected, slope / 10)

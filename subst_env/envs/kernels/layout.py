@@ -36,7 +36,7 @@ CELL = _record(
 PERIOD = _record(
     "market_size share_cap largest_share mismatch_cost discount weight offset joint_order",
     "model by_price proportional outer kind whole_units lost_sales switching "
-    "listed packs perishes hidden",
+    "listed packs perishes hidden raw",
 )
 SUPPLY = _record(
     "cover capacity usual_backlog order_cost lost_sale substitution pack least_order waste",

@@ -80,6 +80,8 @@ def _play(
             up = cell.stock_up + cell.stock_up_per_share * share
             target = stretch(actions[i, j], expected, slope, expected - min(stock, 0.0), up)
             level = max(target, stock) if actions[i, j] > -1 else stock
+            if now.raw:
+                level = stock + min(max(actions[i, j], 0.0), cell.stock_up)
             demand = share * customers[i, t] + (share if now.proportional else 1.0) * noise[i, t, j]
             left = level - demand
             revenue = outcome[PRICES, i, j] * demand

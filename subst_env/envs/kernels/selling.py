@@ -30,12 +30,14 @@ def sell(
 ) -> None:
     """Turn the second half of each action into feasible shares and their prices."""
     model, by_price, products = periods[0].model, periods[0].by_price, cells.shape[1]
-    chosen = prices if by_price else shares
+    chosen, raw = prices if by_price else shares, periods[0].raw
     for i in rows:
         t = np.uint64(period[i])
         for j in range(products):
             cell, action = cells[t, j], actions[i, np.uint64(products + j)]
             chosen[i, j] = stretch(action, cell.middle, cell.slope, cell.down, cell.up)
+            if raw:
+                chosen[i, j] = min(max(action, cell.middle), cell.middle + cell.up)
     if by_price and model == LOGIT:
         _logit_shares(cells, rows, prices, shares)
     elif by_price and model == LINEAR:

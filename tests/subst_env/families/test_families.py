@@ -40,7 +40,7 @@ def test_problems_are_valid_and_varied(products):
 
 
 def test_every_member_of_a_suite_loads_by_name():
-    assert [len(load_suite(name)) for name in suite_names()] == [32, 6, 24, 20, 32, 9, 8]
+    assert [len(load_suite(name)) for name in suite_names()] == [32, 6, 24, 20, 32, 9, 20, 8]
     for name in suite_names():
         assert all(load_problem(problem.name) == problem for problem in load_suite(name))
     assert sum(problem.has_frictions for problem in load_suite("unseen")) == 10
