@@ -15,6 +15,8 @@ from subst_env.model.problem import Problem
 
 RESULTS_FORMAT = 1
 MODEL_FREE, MODEL_BASED = TRACKS = "model-free", "model-based"
+CURVE_EPISODES, CURVE_SEED = 200, 2**31 - 1
+"""A learning curve's own episodes, which neither training nor a default final score uses."""
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 _BY_EPISODE = ("episode_regrets", "episode_returns")
 _TRAINING_FACTS = ("seed", "steps", "seconds", "settings", "curve")
@@ -51,6 +53,13 @@ def _commit() -> str | None:
         return subprocess.run(command, capture_output=True, text=True, timeout=20).stdout.strip()
     except (OSError, subprocess.SubprocessError):
         return None
+
+
+def curve_point(steps: int, seconds: float, result: Any) -> dict[str, Any]:
+    """Return a point of a learning curve, from what `evaluate` said after so much training."""
+    gap = {key: float(end) if result.has_gap else None for key, end in vars(result.gap).items()}
+    point = {"steps": steps, "seconds": seconds, "gap": gap.pop("mean")}
+    return point | gap | {"value": float(result.value.mean)}
 
 
 def run_record(problem: Problem, policy: Any, result: Any, name: str = "") -> dict[str, Any]:

@@ -29,6 +29,7 @@ from subst_env.agents.agent import (
 from subst_env.agents.archive import damaged, read_archive, write_archive
 from subst_env.agents.learners.registry import LEARNERS, checked_settings, default_steps
 from subst_env.agents.learners.settings import Settings
+from subst_env.agents.records import CURVE_EPISODES, CURVE_SEED, curve_point
 from subst_env.agents.simulator import checked_device
 from subst_env.errors import InputError, whole_number
 from subst_env.io.files import PathLike
@@ -37,10 +38,8 @@ from subst_env.model.problem import Problem
 
 CHECKPOINT_SECONDS = 10.0
 """The most work that a kill loses."""
-CURVE_POINTS, CURVE_EPISODES = 12, 200
+CURVE_POINTS = 12
 """Enough to see a curve's shape. Scoring more would cost as much as training."""
-CURVE_SEED = 2**31 - 1
-"""The curve's own episodes, which neither training nor a default final score uses."""
 MAX_STEPS = 10**12
 WARM_UP = 0.02
 """The learning rate rises over this fraction of the budget, then falls linearly to zero."""
@@ -266,9 +265,7 @@ class _Run:
         if self.solution is None:
             return
         result = solvers.evaluate(self.agent(), self.solution, CURVE_EPISODES, CURVE_SEED)
-        gap = {key: float(end) if result.has_gap else None for key, end in vars(result.gap).items()}
-        point: dict[str, Any] = {"gap": gap.pop("mean")} | gap | {"value": float(result.value.mean)}
-        self.curve.append({"steps": self.steps, "seconds": self.seconds} | point)
+        self.curve.append(curve_point(self.steps, self.seconds, result))
         is_bound = result.method == "bound"
         self.gap_text = f"profit {result.value.mean:,.2f}"
         if result.has_gap:

@@ -1,4 +1,11 @@
-"""PPO in one loop, in the manner of CleanRL, with Gymnasium's vector wrappers and nothing else."""
+"""PPO in one loop, in the manner of CleanRL, with Gymnasium's vector wrappers and nothing else.
+
+python examples/plain_ppo.py --problem deals
+subst-env benchmark deals corner-shop --agents examples/plain_ppo.py:train --seeds 2
+"""
+
+from collections.abc import Iterator
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -19,9 +26,10 @@ def network(inputs: int, outputs: int) -> nn.Module:
     return nn.Sequential(*layers)
 
 
-def main(problem: str = "overstock", steps: int = 500_000) -> None:
+def train(problem: Any, seed: int, steps: int = 500_000) -> Iterator[dict[str, Any]]:
+    """Yield the agent after each update, with what the benchmark needs to know of it."""
     torch.set_num_threads(1)
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     envs = gym.make_vec("subst_env:SubstEnv-v0", ENVS, problem=problem, reward="scaled")
     horizon = envs.problem.horizon
     envs = RecordEpisodeStatistics(envs)  # rewards come discounted, so gamma is 1
@@ -34,7 +42,7 @@ def main(problem: str = "overstock", steps: int = 500_000) -> None:
         normal = torch.distributions.Normal(actor(observations), log_std.exp())
         return torch.distributions.Independent(normal, 1)
 
-    observation, _ = envs.reset(seed=0)
+    observation, _ = envs.reset(seed=seed)
     rounds = max(steps // (ENVS * horizon), 1)
     for done in range(rounds):
         with torch.no_grad():
@@ -65,10 +73,14 @@ def main(problem: str = "overstock", steps: int = 500_000) -> None:
                 ((critic(state)[:, 0] - target).square() - gain).mean().backward()
                 optimiser.step()
         if done % 40 == 0:
-            mean = np.mean(info["episode"]["r"])
-            print(f"{(done + 1) * ENVS * horizon:>9,} steps: mean scaled return {mean:.2f}")
+            print(f"Seed {seed}, update {done}: mean return {np.mean(info['episode']['r']):.2f}")
+        facts = {"steps": (done + 1) * ENVS * horizon, "track": "model-free", "reward": "scaled"}
+        yield {"policy": actor, "batched": True} | facts
 
-    print(evaluate(lambda rows: actor(torch.as_tensor(rows)), solve(problem), batched=True))
+
+def main(problem: str = "overstock", steps: int = 500_000) -> None:
+    *_, last = train(problem, 0, steps)
+    print(evaluate(last["policy"], solve(problem), batched=True))
 
 
 if __name__ == "__main__":

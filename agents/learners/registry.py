@@ -10,7 +10,7 @@ from subst_env.agents.learners.pathwise import Pathwise
 from subst_env.agents.learners.sb3.ppo import ModelFreePPO, PPOLearner
 from subst_env.agents.learners.sb3.recurrent import RecurrentLearner
 from subst_env.agents.learners.sb3.replay import DQNLearner, SACLearner, TD3Learner
-from subst_env.agents.learners.sb3.untuned import UntunedDQN, UntunedPPO
+from subst_env.agents.learners.sb3.untuned import DefaultPPO, UntunedDQN, UntunedPPO
 from subst_env.agents.learners.settings import Settings, checked_value
 from subst_env.agents.records import MODEL_FREE, TRACKS
 from subst_env.errors import InputError, one_of
@@ -62,6 +62,7 @@ register_learner(ModelFreePPO)
 register_learner(UntunedPPO)
 register_learner(UntunedDQN)
 register_learner(RecurrentLearner)
+register_learner(DefaultPPO)
 AGENTS = tuple(LEARNERS)
 """The built-in learners."""
 

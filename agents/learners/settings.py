@@ -4,7 +4,7 @@ import math
 from dataclasses import Field, dataclass, field, replace
 from functools import lru_cache
 from numbers import Real
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from subst_env.agents.learners.networks import ACTIVATIONS
 from subst_env.envs.encoding import Encoding, encoding_of
@@ -45,6 +45,8 @@ class Settings:
     learning_rate: float = setting(3e-3, 1e-9, 1)
     threads: int = setting(1, 1, 256)
 
+    _wide: ClassVar[bool] = True
+
     def played(self, problem: Problem) -> Problem:
         """Return the problem that a round plays: an infinite horizon is cut into windows."""
         return windowed(problem, WINDOW)
@@ -55,7 +57,16 @@ class Settings:
 
     def encoding(self, problem: Problem) -> Encoding:
         """Return the encoding that the agent learns and acts with."""
-        return encoding_of(self.played(problem), self.actions, True, self.observes(problem))
+        return encoding_of(self.played(problem), self.actions, self._wide, self.observes(problem))
+
+    def in_words(self, problem: Problem) -> dict[str, str]:
+        """Return the "encoding" and the "reward" that the agent learns with, for a report."""
+        encoding = self.encoding(problem)
+        actions = "wide " * (self._wide and not encoding.discrete) + encoding.actions
+        return {
+            "encoding": actions + f", sees {encoding.observes}" * bool(encoding.observes),
+            "reward": self.reward + ", averaged" * self.smooth,
+        }
 
     def round_steps(self, problem: Problem) -> int:
         """Return the environment steps in a round."""

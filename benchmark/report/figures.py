@@ -3,7 +3,8 @@
 import io
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from itertools import cycle
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,11 +14,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator
 
-from subst_env.benchmark.report.summary import Row, Run, policy_order
-from subst_env.benchmark.report.tables import legend
-from subst_env.benchmark.running.jobs import MYOPIC, OPTIMAL, RANDOM, agent_of
+from subst_env.benchmark.report.summary import BEST_RULE, Row, policy_order
+from subst_env.benchmark.report.tables import legend, mark
+from subst_env.benchmark.running.jobs import OPTIMAL, RANDOM, ZERO, agent_of
 from subst_env.io.files import plot_text
-from subst_env.solvers.policies.tuning import BASE_STOCK, CAPPED, S_S
+from subst_env.solvers.policies.baselines import MAKERS
+
+Styles: TypeAlias = dict[str, dict[str, Any]]
+"""Matplotlib's keywords for each policy."""
 
 FLOOR = 1e-6
 """Gaps are drawn on a log scale, and smaller ones at this level."""
@@ -25,44 +29,44 @@ _DPI = 130
 _COLOURS = {"pathwise": "#0072b2", "ppo": "#d55e00", "sac": "#009e73", "td3": "#cc79a7"}
 _COLOURS |= {"fvi": "#6a3d9a", "dqn": "#8c6d31", "ppo-model-free": "#e69f00"}
 _COLOURS |= {"ppo-untuned": "#f4a6a0", "dqn-untuned": "#c9b98a"}
-_MARKERS = {"ppo": "s", "sac": "^", "td3": "v", "fvi": "D", "dqn": "P", "dqn-untuned": "P"}
-_MARKERS |= {"ppo-model-free": "s", "ppo-untuned": "s"}
-_BASELINES: dict[str, dict[str, Any]] = {
+_COLOURS |= {"ppo-default": "#56b4e9", "ppo-recurrent": "#1b7837"}
+_MARKERS = {"ppo": "s", "sac": "^", "td3": "v", "fvi": "D", "dqn": "P"}
+_DASHES = "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (2, 2))
+_BASELINES: Styles = {
     "solver": {"color": "#000000", "marker": "*", "linestyle": "-"},
-    MYOPIC: {"color": "#444444", "marker": "x", "linestyle": "--"},
-    BASE_STOCK: {"color": "#777777", "marker": "+", "linestyle": "-."},
-    CAPPED: {"color": "#555555", "marker": "1", "linestyle": (0, (5, 1, 1, 1, 1, 1))},
-    S_S: {"color": "#222222", "marker": "2", "linestyle": (0, (8, 3))},
+    **{
+        name: {"color": "#444444", "marker": marker, "linestyle": dashes}
+        for name, marker, dashes in zip(MAKERS, "x+1234|_.", cycle(_DASHES))
+    },
+    BEST_RULE: {"color": "#222222", "marker": "x", "linestyle": "--"},
+    ZERO: {"color": "#909090", "marker": "$0$", "linestyle": "-"},
     RANDOM: {"color": "#b0b0b0", "marker": "d", "linestyle": ":"},
 }
-_VARIANT_COLOURS = ("#56b4e9", "#b2182b", "#01665e", "#a6a600", "#e7298a", "#006d2c")
+_VARIANT_COLOURS = ("#e7298a", "#b2182b", "#01665e", "#a6a600", "#08306b", "#7f3b08")
 
 
-def styles_of(rows: Sequence[Row]) -> dict[str, dict[str, Any]]:
+def styles_of(rows: Sequence[Row]) -> Styles:
     """Return a look for each policy but the optimal one, whose gap of zero no log scale shows."""
     policies = sorted({row.policy for row in rows} - {OPTIMAL}, key=policy_order)
     variants = [name for name in policies if name not in _COLOURS | _BASELINES]
     colours = dict(zip(variants, _VARIANT_COLOURS * len(variants), strict=False)) | _COLOURS
     return {
         name: _BASELINES.get(name)
-        or {"color": colours[name], "marker": _MARKERS.get(agent_of(name), "o"), "linestyle": "-"}
+        or {"color": colours[name], "marker": _MARKERS.get(name[:3], "o"), "linestyle": "-"}
         for name in policies
     }
 
 
-def gap_figure(rows: Sequence[Row], styles: dict[str, dict[str, Any]]) -> Figure:
+def gap_figure(rows: Sequence[Row], styles: Styles) -> Figure:
     """Draw each policy's median gaps, with a line from its best seed to its worst."""
     problems = {row.problem: row.at_most for row in rows}
     policies = [name for name in styles if any(row.policy == name for row in rows)]
     agents = [name for name in policies if name not in _BASELINES]
     offsets = {name: 0.6 * ((i + 0.5) / len(agents) - 0.5) for i, name in enumerate(agents)}
     place = {name: i for i, name in enumerate(problems)}
-    tuned = {row.problem for row in rows if row.tuned}
-    labels = [
-        _short(name) + " (at most)" * bound + " (tuned on)" * (name in tuned)
-        for name, bound in problems.items()
-    ]
-    left, height = 0.3 + 0.085 * max(map(len, labels)), min(0.36 * len(problems) + 0.2, 60)
+    labels = [_short(name) + " (at most)" * bound for name, bound in problems.items()]
+    left = 0.3 + 0.085 * max(map(len, labels))
+    height = min(max(0.36, 0.12 * len(agents)) * len(problems) + 0.2, 60)
     names = _labels(rows, policies)
     columns = _legend_columns(names, 8.5)
     figure = Figure((8.5, height + 0.85 + 0.24 * -(-len(policies) // columns)))
@@ -75,6 +79,8 @@ def gap_figure(rows: Sequence[Row], styles: dict[str, dict[str, Any]]) -> Figure
         ).T
         axes.hlines(y, best, worst, styles[name]["color"], linewidth=1.2)
         axes.plot(median, y, markersize=5.5, **_with(styles[name], linestyle=""))
+        for row, x, level in zip(own, worst, y, strict=True):
+            axes.annotate(f" {mark(row)}", (x, level), va="center", fontsize=8)
     for i in range(0, len(problems), 2):
         axes.axhspan(i - 0.5, i + 0.5, color="#f3f3f3", zorder=0, linewidth=0)
     axes.set(xscale="log", ylim=(len(problems) - 0.5, -0.5))
@@ -86,16 +92,14 @@ def gap_figure(rows: Sequence[Row], styles: dict[str, dict[str, Any]]) -> Figure
     return figure
 
 
-def problem_figure(
-    rows: Sequence[Row], runs: Sequence[Run], styles: dict[str, dict[str, Any]]
-) -> Figure:
+def problem_figure(rows: Sequence[Row], styles: Styles) -> Figure:
     """Draw one problem's learning curves and, where the optimum is known, its regret in parts."""
     rows = [row for row in rows if row.policy in styles]
     names = _labels(rows, [row.policy for row in rows])
     columns = _legend_columns(names, 12)
     figure = Figure((12, 3.75 + 0.24 * -(-len(rows) // columns)))
     split = [row for row in rows if row.regret_by_period and row.median_gap > FLOOR]
-    _curves(_axes(figure, 0.85, 0.55, 3.5 if split else 10.9, 2.75), rows, runs, styles)
+    draw_curves(_axes(figure, 0.85, 0.55, 3.5 if split else 10.9, 2.75), rows, styles)
     if split:
         _by_period(_axes(figure, 5.1, 0.55, 2.9, 2.75), split, styles)
         _by_cause(_axes(figure, 10.1, 0.55, 1.65, 2.75), split)
@@ -140,26 +144,19 @@ def png(figure: Figure) -> bytes:
     return file.getvalue()
 
 
-def _curves(
-    axes: Axes, rows: Sequence[Row], runs: Sequence[Run], styles: dict[str, dict[str, Any]]
-) -> None:
+def draw_curves(axes: Axes, rows: Sequence[Row], styles: Styles) -> None:
+    """Draw the median gap against steps, in a band from the best seed to the worst."""
+    has_curves = False
     for row in rows:
         look = _with(styles[row.policy], marker="")
-        curves = [run["curve"] for run in runs if run["policy"] == row.policy and run["curve"]]
-        if not curves:
-            if row.median_gap > FLOOR:
-                axes.axhline(row.median_gap, linewidth=1, **look)
-            continue
-        steps = np.array([point["steps"] for point in curves[0]])
-        gaps = np.maximum(
-            [np.interp(steps, *np.array([[p["steps"], p["gap"]] for p in c]).T) for c in curves],
-            FLOOR,
-        )
-        shown = steps > 0
-        steps, gaps = steps[shown], gaps[:, shown]
-        axes.fill_between(steps, gaps.min(0), gaps.max(0), color=look["color"], alpha=0.2, lw=0)
-        axes.plot(steps, np.median(gaps, 0), **_with(look, marker=".", markersize=4))
-    has_curves = any(run["curve"] and run["steps"] for run in runs)
+        if drawn := [point for point in row.curve or () if point[0] > 0]:  # a log scale has no 0
+            steps, best, median, worst = np.maximum(drawn, FLOOR).T
+            axes.fill_between(steps, best, worst, color=look["color"], alpha=0.2, lw=0)
+            width = 1.1 if row.published else 1.8
+            axes.plot(steps, median, **_with(look, marker=".", markersize=2 * width, lw=width))
+            has_curves = True
+        elif row.median_gap > FLOOR:
+            axes.axhline(row.median_gap, linewidth=1, **look)
     if not has_curves:
         axes.set_xlim(1, 10)
     axes.set(xscale="log", yscale="log", xlabel="training steps" if has_curves else "")
@@ -170,7 +167,7 @@ def _curves(
     _percent_ticks(axes.yaxis)
 
 
-def _by_period(axes: Axes, rows: Sequence[Row], styles: dict[str, dict[str, Any]]) -> None:
+def _by_period(axes: Axes, rows: Sequence[Row], styles: Styles) -> None:
     for row in rows:
         regret = np.array(row.regret_by_period)
         floor = FLOOR * abs(row.optimal_value) / len(regret) / 10 or regret.max() * FLOOR
@@ -241,7 +238,7 @@ def _legend_columns(names: dict[str, str], width: float) -> int:
     return max(1, min(len(names), int(width / widest)))
 
 
-def _legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int) -> None:
+def _legend(figure: Figure, styles: Styles, columns: int) -> None:
     handles = [Line2D([], [], label=name, **look) for name, look in styles.items()]
     figure.legend(handles=handles, loc="upper center", ncols=columns, frameon=False, fontsize=9)
 

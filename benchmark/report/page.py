@@ -2,17 +2,17 @@
 
 import base64
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from subst_env.benchmark.report import figures, tables
 from subst_env.benchmark.report.formats import Table
-from subst_env.benchmark.report.published import published_tables
+from subst_env.benchmark.report.published import published_rows, published_tables
 from subst_env.benchmark.report.results import Results
-from subst_env.benchmark.report.summary import Row, Run, by_cell
+from subst_env.benchmark.report.summary import Row, Run, by_cell, with_best_rule
 from subst_env.benchmark.running.jobs import OPTIMAL
 
 _HEAD = """<!doctype html>
@@ -25,7 +25,8 @@ _HEAD = """<!doctype html>
 """
 _INTRODUCTION = (
     "The gap is the share of the optimal expected profit that a policy gives up. All policies on a "
-    "problem are scored on the same episodes, which no agent trained on."
+    "problem are scored on the same episodes, which no agent trained on. So are published rows, "
+    "if the number of episodes and their seed were left at the defaults."
 )
 _FLOOR = f"{100 * figures.FLOOR:g}%"
 _BOUND = (
@@ -66,7 +67,10 @@ def page(results: Results) -> str:
 
 
 def _body(results: Results) -> Iterator[str]:
-    rows, styles = results.rows, figures.styles_of(results.rows)
+    groups = {row.problem: row.group for row in results.rows}
+    ours = [replace(row, group=groups.get(row.problem, "")) for row in published_rows(results)]
+    rows = results.rows + tables.without_variants(ours)
+    styles = figures.styles_of(rows + with_best_rule(rows))
     yield "<h1>subst-env benchmark</h1>"
     yield _tag("p", _INTRODUCTION + (f" {_BOUND}" if any(row.at_most for row in rows) else ""))
     links = (_tag("a", name, f'href="#problem-{i}"') for i, name in enumerate(results.problems))
@@ -74,27 +78,29 @@ def _body(results: Results) -> Iterator[str]:
     if results.failures:
         items = _list([f"{title}: {error}" for title, error in results.failures.items()])
         yield f'<div class="failures"><p>These jobs failed, and are in no figure:</p>{items}</div>'
-    headline = [row for row in tables.without_variants(rows) if row.policy in styles]
+    headline = [
+        row for row in with_best_rule(tables.without_variants(rows)) if row.policy in styles
+    ]
     for group in dict.fromkeys(row.group for row in headline):
         own = [row for row in headline if row.group == group]
         yield _image(figures.gap_figure(own, styles), "Median gaps, as in the table below")
     if headline:
         note = f"Lines join the best seed to the worst. Gaps below {_FLOOR} are drawn there."
+        note += tables.marks_note(headline)
         yield _tag("p", note, 'class="note"')
-    yield from map(_table, tables.headline_tables(rows, results.unproven))
+    yield from map(_table, tables.headline_tables(results.rows, results.unproven))
     yield from map(_table, published_tables(results))
-    means = "".join(map(_table, tables.overall_tables(results.overall)))
-    yield means
+    yield f'<div class="wrap">{"".join(map(_table, tables.training_tables(rows)))}</div>'
+    yield from map(_table, tables.overall_tables(results.overall))
     for i, name in enumerate(results.problems):
         yield _tag("h2", name, f'id="problem-{i}"')
-        yield from _problem(results, name, styles)
+        yield from _problem(results, name, [row for row in rows if row.problem == name], styles)
     yield '<h2 id="method">Method</h2>'
     yield _list(_METHOD)
     yield f'<div class="wrap">{"".join(map(_table, _provenance(results.runs)))}</div>'
 
 
-def _problem(results: Results, name: str, styles: dict[str, dict[str, Any]]) -> Iterator[str]:
-    rows = [row for row in results.rows if row.problem == name]
+def _problem(results: Results, name: str, rows: list[Row], styles: figures.Styles) -> Iterator[str]:
     runs = [run for run in results.runs if run["problem"] == name]
     problem = results.problems[name]
     products = problem["products"]
@@ -118,7 +124,7 @@ def _problem(results: Results, name: str, styles: dict[str, dict[str, Any]]) -> 
     if close := [row.policy for row in rows if _is_within_error(row)]:
         yield _tag("p", f"{', '.join(close)}: {_WITHIN_ERROR}", 'class="note"')
     if any(row.policy in styles for row in rows):
-        yield _image(figures.problem_figure(rows, runs, styles), f"Learning and regret on {name}")
+        yield _image(figures.problem_figure(rows, styles), f"Learning and regret on {name}")
     mapped = by_cell(run for run in runs if (name, run["policy"], run["seed"]) in results.maps)
     for i, ((_, policy), cell) in enumerate(mapped.items()):
         seed = sorted(cell, key=lambda run: run["regret"]["mean"])[len(cell) // 2]["seed"]

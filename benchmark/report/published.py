@@ -20,22 +20,29 @@ from subst_env.solvers.scoring.estimate import Estimate
 
 FORMAT = 1
 FILE = Path(__file__).with_name("published.json")
+_ESTIMATES = "gap", "value", "versus_solver", "versus_reference"
+
+
+def published_rows(results: Results) -> list[Row]:
+    """Return our agents' rows on those problems of a report where it has not trained them."""
+    return [replace(row, published=True) for row in _shown(results, Row, "rows")]
 
 
 def published_tables(results: Results) -> list[Table]:
-    """Return our agents' rows on those problems of a report where it has not trained them."""
+    """Return those rows as tables, with the ones that have no gap."""
+    mark = f"Published with subst-env (commit {_data()['commit']}), not trained here. "
+    others = unproven_tables(_shown(results, Unproven, "unproven"))
+    tables = gap_tables(published_rows(results)) + others
+    return [replace(table, caption=mark + table.caption) for table in tables]
+
+
+def _shown(results: Results, kind: Any, key: str) -> list[Any]:
     data, trained = _data(), {(run["problem"], run["policy"]) for run in results.runs}
     same = {
         name for name, p in results.problems.items() if data["problems"].get(name) == _digest(p)
     }
-
-    def shown(kind: Any, key: str) -> list[Any]:
-        rows = (_row(kind, data[f"{key}_fields"], line) for line in data[key] if line[0] in same)
-        return [row for row in rows if row.seeds and (row.problem, row.policy) not in trained]
-
-    mark = f"Published with subst-env (commit {data['commit']}), not trained here. "
-    tables = gap_tables(shown(Row, "rows")) + unproven_tables(shown(Unproven, "unproven"))
-    return [replace(table, caption=mark + table.caption) for table in tables]
+    rows = (_row(kind, data[f"{key}_fields"], line) for line in data[key] if line[0] in same)
+    return [row for row in rows if row.seeds and (row.problem, row.policy) not in trained]
 
 
 def published_text(results: Results) -> str:
@@ -68,13 +75,13 @@ def _data() -> dict[str, Any]:
 
 
 def _row(kind: Any, fields: list[str], line: list[Any]) -> Any:
-    values = (Estimate(*value) if isinstance(value, list) else value for value in line)
-    return kind(**dict(zip(fields, values, strict=True)))
+    values = dict(zip(fields, line, strict=True))
+    return kind(**values | {k: Estimate(*values[k]) for k in _ESTIMATES if values.get(k)})
 
 
 def _rounded(value: Any) -> Any:
-    if isinstance(value, dict):
-        return [_rounded(part) for part in value.values()]
+    if isinstance(value, dict | list):
+        return [_rounded(part) for part in (value.values() if isinstance(value, dict) else value)]
     return float(f"{value:.7g}") if isinstance(value, float) else value
 
 

@@ -17,7 +17,9 @@ from subst_env.benchmark.report.summary import (
 from subst_env.benchmark.running.jobs import job_title
 from subst_env.benchmark.running.store import Entry, Store
 from subst_env.errors import InputError
+from subst_env.families.suites import CORE
 from subst_env.io.files import PathLike
+from subst_env.io.loading import load_suite
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +51,11 @@ def load_results(folder: PathLike) -> Results:
         raise InputError(f"{folder} holds no benchmark results. Run a benchmark into it first.")
     scored = [entry for entry in entries if "run" in entry]
     runs = [entry["run"] for entry in scored]
+    core = {(problem.name, problem.fingerprint) for problem in load_suite(CORE)}
+    own = [run for run in runs if (run["problem"], run.get("fingerprint")) in core]
+    if len({run["problem"] for run in own}) == len(core):  # a part of it is not the suite
+        for run in own:
+            run["suite"] = CORE
     return Results(
         runs,
         summarise(runs),

@@ -1,9 +1,9 @@
 """Statistics over seeds and across problems, from the records of scored runs."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from subst_env.agents.records import TRACKS
 from subst_env.arrays import Floats
 from subst_env.benchmark.running.jobs import BASELINES, agent_of
-from subst_env.benchmark.running.plan import group_of, is_tuned_on
+from subst_env.benchmark.running.plan import TRIALLED_ON, TUNED_ON, group_of, tuning_of
+from subst_env.solvers.policies.baselines import MAKERS
 from subst_env.solvers.policies.tuning import BASE_STOCK
 from subst_env.solvers.scoring.estimate import Estimate
 from subst_env.solvers.scoring.result import reading_text
@@ -19,7 +20,8 @@ from subst_env.solvers.scoring.result import reading_text
 Run: TypeAlias = dict[str, Any]
 
 RESAMPLES = 2000
-_LISTED_FIRST = ("solver", *BASELINES)
+BEST_RULE = "best rule"
+_LISTED_FIRST = ("solver", *BASELINES[:-2], BEST_RULE, *BASELINES[-2:])
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,15 @@ class Row:
     wasted: float | None = None
     """With a shelf life, the mean over seeds of the share of units wasted, and of demand served."""
     served: float | None = None
+    encoding: str | None = None
+    """An agent's kind of action and what it sees of a market, and the reward that it trained on."""
+    reward: str | None = None
+    tuning: str | None = None
+    """What part this problem had in choosing its settings. None where it did not say."""
+    curve: list[list[float]] | None = None
+    """At each point of training: the steps, and the best, median and worst gap over seeds."""
+    published: bool = False
+    """Whether it is one of our published rows, and was not trained for this report."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +119,7 @@ class Overall:
     training_seconds: float | None = None
     group: str = ""
     note: str | None = None
+    tuning: str | None = None
 
 
 def has_gap(run: Run) -> bool:
@@ -133,6 +145,20 @@ def summarise(runs: Iterable[Run]) -> list[Row]:
     """Return a row for each problem and policy that has a gap."""
     cells = by_cell(filter(has_gap, runs))
     return [_row(cell, cells.get((problem, BASE_STOCK))) for (problem, _), cell in cells.items()]
+
+
+def with_best_rule(rows: Sequence[Row]) -> list[Row]:
+    """Keep only each problem's best rule, in the groups whose problems have different rules."""
+    rules: dict[str, list[Row]] = defaultdict(list)
+    for row in rows:
+        if row.policy in MAKERS:
+            rules[row.problem].append(row)
+    kinds = Counter(
+        group for group, *_ in {(r[0].group, *(e.policy for e in r)) for r in rules.values()}
+    )
+    best = [min(own, key=lambda row: row.median_gap) for own in rules.values()]
+    kept = [row for row in rows if row.policy not in MAKERS or kinds[row.group] == 1]
+    return kept + [replace(row, policy=BEST_RULE) for row in best if kinds[row.group] > 1]
 
 
 def unproven(runs: Iterable[Run]) -> list[Unproven]:
@@ -196,7 +222,13 @@ def overall(runs: Iterable[Run]) -> list[Overall]:
     suite or a kind of scenario with anything else.
     """
     covered: dict[tuple[bool, str], dict[str, dict[str, list[Run]]]] = defaultdict(dict)
-    for (problem, policy), cell in by_cell(filter(has_gap, runs)).items():
+    runs = list(filter(has_gap, runs))
+    cells = by_cell(runs)
+    for row in with_best_rule(summarise(runs)):
+        if row.policy == BEST_RULE:
+            rules = (cells[key] for name in MAKERS if (key := (row.problem, name)) in cells)
+            cells[row.problem, BEST_RULE] = min(rules, key=lambda cell: cell[0]["gap"]["mean"])
+    for (problem, policy), cell in cells.items():
         kind = cell[0]["method"] == "bound", _group(cell[0])
         covered[kind].setdefault(policy, {})[problem] = cell
     found = []
@@ -205,8 +237,8 @@ def overall(runs: Iterable[Run]) -> list[Overall]:
         for problems in sorted(sets, key=lambda each: (-len(each), each)):
             for policy in sorted(policies, key=policy_order):
                 if policies[policy].keys() >= set(problems):
-                    cells = [policies[policy][name] for name in problems]
-                    found.append(_overall(problems, policy, bound, group, cells))
+                    own = [policies[policy][name] for name in problems]
+                    found.append(_overall(problems, policy, bound, group, own))
     return found
 
 
@@ -227,6 +259,7 @@ def _overall(
         *effort(run for cell in cells for run in cell),
         group,
         _note([run for cell in cells for run in cell]),
+        TRIALLED_ON if any(cell[0].get("tuning") == TRIALLED_ON for cell in cells) else None,
     )
 
 
@@ -274,7 +307,19 @@ def _row(runs: list[Run], base_stock: list[Run] | None) -> Row:
         note=_note(runs),
         wasted=_mean(runs, "wasted"),
         served=_mean(runs, "served"),
+        **{key: first.get(key) for key in ("encoding", "reward", "tuning")},
+        curve=_curve([run["curve"] for run in runs if run.get("curve")]),
     )
+
+
+def _curve(curves: list[list[dict[str, float]]]) -> list[list[float]] | None:
+    """Return the seeds' curves at the first one's steps, over the range that all of them cover."""
+    if not curves:
+        return None
+    own = [np.array([[point["steps"], point["gap"]] for point in curve]).T for curve in curves]
+    steps = np.unique(own[0][0].clip(max(c[0, 0] for c in own), min(c[0, -1] for c in own)))
+    gaps = [np.interp(steps, *curve) for curve in own]
+    return np.column_stack([steps, *np.quantile(gaps, [0, 0.5, 1], axis=0)]).tolist()
 
 
 def _mean(runs: list[Run], key: str) -> Any:
@@ -292,7 +337,7 @@ def _note(runs: list[Run]) -> str | None:
 
 
 def _group(run: Run) -> str:
-    return group_of(run["problem"], run.get("fingerprint"))
+    return run.get("suite") or group_of(run["problem"], run.get("fingerprint"))
 
 
 def _track(run: Run) -> str | None:
@@ -304,7 +349,11 @@ def _track(run: Run) -> str | None:
 
 def _is_tuned(run: Run) -> bool:
     facts = agent_of(run["policy"]), run["problem"], run.get("fingerprint")
-    return run["tuned"] if "tuned" in run else run["seed"] is not None and is_tuned_on(*facts)
+    return (
+        run["tuned"]
+        if "tuned" in run
+        else run["seed"] is not None and tuning_of(*facts) == TUNED_ON
+    )
 
 
 def _removed(runs: list[Run], base_stock: Run) -> float | None:

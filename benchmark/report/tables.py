@@ -8,9 +8,16 @@ from itertools import groupby
 from typing import Any
 
 from subst_env.benchmark.report.formats import SMALLEST, Table, percent
-from subst_env.benchmark.report.summary import Overall, Row, Unproven, effort, policy_order
+from subst_env.benchmark.report.summary import (
+    Overall,
+    Row,
+    Unproven,
+    effort,
+    policy_order,
+    with_best_rule,
+)
 from subst_env.benchmark.running.jobs import agent_of
-from subst_env.benchmark.running.plan import NO_TRACK
+from subst_env.benchmark.running.plan import NO_TRACK, TRIALLED_ON
 from subst_env.families.suites import published
 from subst_env.solvers.policies.tuning import BASE_STOCK
 from subst_env.solvers.scoring.estimate import Estimate, money
@@ -18,8 +25,7 @@ from subst_env.solvers.scoring.estimate import Estimate, money
 NOTHING = "-"
 _EFFORT = "steps", "training CPU"
 _MOST_NAMED = 5
-TUNED = "*"
-_TUNED_NOTE = f" ({TUNED} settings were tuned on this problem)"
+_MARKS = {"*": "settings were tuned on", "†": "a trial that led to changes was run on"}
 _WITHOUT_GAP = {
     True: (
         "No gap is proven: profit against the solver's reference policy, on shared episodes",
@@ -32,7 +38,7 @@ _WITHOUT_GAP = {
 def headline_tables(rows: Sequence[Row], others: Sequence[Unproven] = ()) -> list[Table]:
     """Return the tables that every kind of report opens with."""
     gaps = gap_tables(rows) + unproven_tables(others)
-    return gaps + _waste_tables([*rows, *others]) + variant_tables(rows)
+    return gaps + _waste_tables([*with_best_rule(rows), *others]) + variant_tables(rows)
 
 
 def _waste_tables(rows: Sequence[Row | Unproven]) -> list[Table]:
@@ -55,12 +61,13 @@ def _waste_tables(rows: Sequence[Row | Unproven]) -> list[Table]:
 
 def gap_tables(rows: Sequence[Row]) -> list[Table]:
     """Return the median gaps: a grid for each group of exact ones, and a list of bounds."""
-    exact = [row for row in without_variants(rows) if not row.at_most]
+    exact = [row for row in with_best_rule(without_variants(rows)) if not row.at_most]
     groups = dict.fromkeys(row.group for row in exact)
     grids = [_grid([row for row in exact if row.group == group]) for group in groups]
     bounds = [row for row in rows if row.at_most]
     bounded = Table(
-        "Median gap to an upper bound, and mean profit against the solver's policy" + _note(bounds),
+        "Median gap to an upper bound, and mean profit against the solver's policy"
+        + marks_note(bounds),
         [
             "problem",
             "policy",
@@ -107,7 +114,7 @@ def _grid(rows: Sequence[Row]) -> Table:
     facts = zip(("track", *_EFFORT), zip(*columns, strict=True), strict=True)
     over = f", median of {_plural(counts[-1], 'seed')}" if counts else ""
     return Table(
-        f"Gap to the optimum{f' on {group}' * bool(group)}{over}{_note(rows)}",
+        f"Gap to the optimum{f' on {group}' * bool(group)}{over}{marks_note(rows)}",
         ["problem", *first, *(each.policy for each in policies)],
         lines,
         footer=[[name, *[""] * len(first), *line] for name, line in facts if counts],
@@ -153,7 +160,7 @@ def variant_tables(rows: Sequence[Row]) -> list[Table]:
         for row in rows
     ]
     header = ["problem", "agent", "track", "seeds", "median gap", "range over seeds", *_EFFORT]
-    caption = "Changed settings against the defaults" + _note(rows)
+    caption = "Changed settings against the defaults" + marks_note(rows)
     return [Table(caption, header, lines, left=3, notes=_notes(rows))] if lines else []
 
 
@@ -166,14 +173,14 @@ def overall_tables(means: Sequence[Overall]) -> list[Table]:
         over = f"{len(problems)} problems of {listed[0].group}" if named else ", ".join(problems)
         lines = [
             [
-                *(each.policy + TUNED * each.tuned, track(each), _limit(each) + percent(each.gap)),
+                *(each.policy + mark(each), track(each), _limit(each) + percent(each.gap)),
                 *(_between(each.low, each.high), percent(each.median), percent(each.worst)),
                 *effort_text(each),
             ]
             for each in listed
         ]
         header = ["policy", "track", "gap", "95% interval", "median", "worst", *_EFFORT]
-        note = _note(listed).replace("this problem", "these")
+        note = marks_note(listed).replace("this problem", "these")
         tables.append(
             Table(
                 f"Interquartile mean gap over {over}{note}", header, lines, 2, notes=_notes(listed)
@@ -182,11 +189,33 @@ def overall_tables(means: Sequence[Overall]) -> list[Table]:
     return tables
 
 
+def training_tables(rows: Sequence[Row]) -> list[Table]:
+    """Return how each agent was trained, on a line for the problems where that was the same."""
+    alike: dict[tuple[str, ...], list[Row]] = {}
+    for row in sorted((row for row in rows if row.seeds), key=_column_order):
+        facts = (fact or "not stated" for fact in (row.track, row.encoding, row.reward, row.tuning))
+        alike.setdefault((row.policy + " (published)" * row.published, *facts), []).append(row)
+    lines = [
+        [name, _named(own), *facts, *_median_effort(own, own[0].policy)]
+        for (name, *facts), own in alike.items()
+    ]
+    header = ["agent", "problems", "track", "encoding", "reward", "settings", *_EFFORT]
+    return [Table("How each agent was trained (median effort)", header, lines, 6)] if lines else []
+
+
+def _named(rows: Sequence[Row]) -> str:
+    if len(rows) <= _MOST_NAMED:
+        return ", ".join(row.problem for row in rows)
+    return ", ".join(
+        f"{n} of {group or 'yours'}" for group, n in Counter(r.group for r in rows).items()
+    )
+
+
 def detail_table(rows: Sequence[Row]) -> Table:
     """Return all that is known of each policy on one problem."""
     first = rows[0]
     columns: dict[str, Any] = {
-        "policy": lambda row: row.policy,
+        "policy": lambda row: row.policy + " (published)" * row.published,
         "seeds": _seeds,
         "median gap": lambda row: _limit(row) + _gap(row),
         "mean gap [95%]": lambda row: _limit(row) + _interval(row.gap),
@@ -203,7 +232,9 @@ def detail_table(rows: Sequence[Row]) -> Table:
     value = money(first.optimal_value)
     caption = f"Optimal value {value} ± {first.solver_error:.2g}"
     return Table(
-        f"Upper bound on the optimal value: {value}" if first.at_most else caption + _note(rows),
+        f"Upper bound on the optimal value: {value}"
+        if first.at_most
+        else caption + marks_note(rows),
         list(texts),
         [list(line) for line in zip(*texts.values(), strict=True)],
         notes=_notes(rows),
@@ -226,7 +257,8 @@ def legend(rows: Sequence[Row], policy: str) -> str:
     if own.training_seconds is None:
         return ""
     steps, seconds = _median_effort(rows, policy)
-    return f" ({track(own)}, {f'{steps} steps, ' * (steps != NOTHING)}{seconds})"
+    facts = ["published"] * own.published + [track(own)] + [f"{steps} steps"] * (steps != NOTHING)
+    return f" ({', '.join(facts)}, {seconds})"
 
 
 def _median_effort(rows: Sequence[Row], policy: str) -> tuple[str, str]:
@@ -243,7 +275,7 @@ def _column_order(row: Row | Overall) -> tuple[Any, ...]:
 
 def _gap(row: Row) -> str:
     warnings = " (not settled)" * (not row.settled) + " (clipped)" * row.clipped
-    return percent(row.median_gap) + TUNED * row.tuned + warnings
+    return percent(row.median_gap) + mark(row) + warnings
 
 
 def _notes(rows: Sequence[Row] | Sequence[Unproven] | Sequence[Overall]) -> list[str]:
@@ -259,8 +291,15 @@ def _notes(rows: Sequence[Row] | Sequence[Unproven] | Sequence[Overall]) -> list
     ]
 
 
-def _note(rows: Sequence[Row] | Sequence[Overall]) -> str:
-    return _TUNED_NOTE * any(row.tuned for row in rows)
+def marks_note(rows: Sequence[Row] | Sequence[Overall]) -> str:
+    """Return, in brackets, the meaning of each `mark` that these rows have."""
+    notes = [f"{m} {text} this problem" for m, text in _MARKS.items() if m in map(mark, rows)]
+    return f" ({'; '.join(notes)})" * bool(notes)
+
+
+def mark(row: Row | Overall) -> str:
+    """Return the sign that an agent was tuned or trialled on a problem."""
+    return "*" if row.tuned else "†" * (row.tuning == TRIALLED_ON)
 
 
 def without_variants(rows: Sequence[Row]) -> list[Row]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from subst_env.agents.records import RESULTS_FORMAT
 from subst_env.benchmark.report import formats, tables
-from subst_env.benchmark.report.published import published_tables
+from subst_env.benchmark.report.published import published_rows, published_tables
 from subst_env.benchmark.report.results import Results, load_results
 from subst_env.io.files import PathLike, write_text
 from subst_env.solvers.scoring.result import reading_text
@@ -15,7 +15,7 @@ _RUN_ESTIMATES = ("gap", "regret", "value", "pricing_regret", "ordering_regret",
 _RUN_COLUMNS = (
     *("problem", "policy", "seed", "method", *_RUN_ESTIMATES, "optimal_value", "solver_error"),
     *("episodes", "evaluation_seed", "steps", "seconds", "notice", "track", "tuned"),
-    *("clipped", "reading"),
+    *("clipped", "reading", "encoding", "reward", "tuning"),
 )
 
 
@@ -59,12 +59,13 @@ def _runs_csv(results: Results) -> str:
 def _summary_csv(results: Results) -> str:
     records = [asdict(row) for row in results.rows]
     for record in records:
-        del record["regret_by_period"]
+        del record["regret_by_period"], record["curve"], record["published"]
     return formats.csv_text(records, ("gap", "value", "versus_solver"))
 
 
 def _markdown(results: Results) -> str:
     shown = tables.headline_tables(results.rows, results.unproven) + published_tables(results)
+    shown += tables.training_tables(results.rows + published_rows(results))
     parts = list(map(formats.markdown, shown + tables.overall_tables(results.overall)))
     if results.failures:
         lines = [[title, error] for title, error in results.failures.items()]

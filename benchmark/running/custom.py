@@ -8,24 +8,29 @@ import re
 import symtable
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import partial
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from subst_env.agents.sources import MAX_BYTES, imported
 from subst_env.benchmark.running.extensions import by_value
-from subst_env.errors import InputError, did_you_mean
+from subst_env.errors import InputError, did_you_mean, whole_number
 from subst_env.io.files import read_bytes
-from subst_env.model.problem import Problem
+from subst_env.solvers import evaluate
 
 REFERENCE = re.compile(
     r"(?P<module>.+?\.py|[^\W\d][\w.]*):(?P<name>[^\W\d][\w.]*)(?P<settings>:.*)?"
 )
-_OPTIONS = ("policy", "env", "actions", "observe", "batched", "deterministic", "reset", "track")
+STATED = "steps", "track", "reward", "tuned"
+"""What a function may say of its training, beside the keywords of `evaluate`."""
+_KEYWORDS = tuple(evaluate.__kwdefaults__ or ())
+
+Checkpoint: TypeAlias = dict[str, Any]
+Watch: TypeAlias = Callable[[Checkpoint], None]
 
 
 @dataclass(frozen=True)
@@ -39,9 +44,12 @@ class Trainer:
     """Returns the function. It can be pickled, and only workers call it."""
 
     def train(
-        self, problem: Problem, seed: int, steps: int | None, settings: dict[str, Any]
-    ) -> dict[str, Any]:
-        """Call the function, and return what it made as keywords for `evaluate`."""
+        self, subject: Any, seed: int, steps: int | None, settings: dict[str, Any], watch: Watch
+    ) -> Checkpoint:
+        """Call the function on a problem or a family, and return the last thing that it made.
+
+        If it is a generator, `watch` gets each checkpoint before training goes on.
+        """
         function = self.load()
         budget = inspect.signature(function).parameters.get("steps")
         if steps is not None or (budget is not None and budget.default is budget.empty):
@@ -49,18 +57,42 @@ class Trainer:
         if budget is None and not _takes_any_keyword(function):
             settings = {name: value for name, value in settings.items() if name != "steps"}
         if "seed" in inspect.signature(function).parameters:
-            made = function(problem, seed=seed, **settings)
+            made = function(subject, seed=seed, **settings)
         else:
-            made = function(problem, seed, **settings)
-        if isinstance(made, tuple) and len(made) == 2:
-            made = {"policy": made[0], "env": made[1]}
-        options = made if isinstance(made, dict) else {"policy": made}
-        if options.get("policy") is None or not options.keys() <= set(_OPTIONS):
+            made = function(subject, seed, **settings)
+        return _followed(made, watch) if inspect.isgenerator(made) else _checkpoint(made)
+
+
+def _followed(training: Generator[Any, None, Any], watch: Watch) -> Checkpoint:
+    made, before = None, -1
+    while True:
+        try:
+            made = _checkpoint(next(training))
+        except StopIteration as end:
+            return _checkpoint(made if end.value is None else end.value)
+        if made["steps"] is None or made["steps"] <= before:
             raise InputError(
-                "it returned no policy. Return a policy, (policy, env), or a dict with the keys "
-                f"{', '.join(_OPTIONS)} or some of them."
+                f"it yielded a checkpoint with steps = {made['steps']}, and each must have more "
+                'than the last. Yield {"policy": ..., "steps": all so far}, or call '
+                "Stable-Baselines3's learn with reset_num_timesteps=False."
             )
-        return options
+        watch(made)
+        before = made["steps"]
+
+
+def _checkpoint(made: Any) -> Checkpoint:
+    """Return what a function gave as a dict, with the "steps" that its policy has counted."""
+    if isinstance(made, tuple) and len(made) == 2:
+        made = {"policy": made[0], "env": made[1]}
+    options = made if isinstance(made, dict) else {"policy": made}
+    if options.get("policy") is None or not options.keys() <= {"policy", *_KEYWORDS, *STATED}:
+        raise InputError(
+            "it returned no policy. Return or yield a policy, (policy, env), or a dict with the "
+            f"key policy and any of {', '.join((*_KEYWORDS, *STATED))}."
+        )
+    counts = (getattr(options["policy"], name, None) for name in ("num_timesteps", "steps"))
+    steps = options.get("steps", next((n for n in counts if isinstance(n, int)), None))
+    return options | {"steps": None if steps is None else whole_number("steps", steps, 0)}
 
 
 def named_trainer(module: str, name: str) -> Trainer:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import PurePath
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ from subst_env.benchmark.running.custom import REFERENCE, Trainer, given_trainer
 from subst_env.benchmark.running.extensions import Extensions
 from subst_env.benchmark.running.plan import FRICTION_SCENARIOS, PAPER_SCENARIOS, group_of
 from subst_env.errors import InputError, whole_number
+from subst_env.families.family import FAMILIES, Family, load_family
 from subst_env.families.suites import suite_names
 from subst_env.io.loading import ProblemLike, load_problem, load_suite, scenario_names
 from subst_env.model.problem import Problem
@@ -23,8 +25,8 @@ from subst_env.model.registry import register_model
 from subst_env.solvers.policies.baselines import MAKERS, baseline_names
 from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
-OPTIMAL, MYOPIC, RANDOM = "optimal", "myopic", "random"
-BASELINES = (OPTIMAL, *MAKERS, RANDOM)
+OPTIMAL, MYOPIC, ZERO, RANDOM = "optimal", "myopic", "action 0", "random"
+BASELINES = (OPTIMAL, *MAKERS, ZERO, RANDOM)
 DEFAULT_AGENTS = ("pathwise", "ppo")
 MAX_SEEDS = 1000
 MAX_JOBS = 20_000
@@ -66,10 +68,14 @@ class Training:
     code: str | None = None
     """A digest of a user's function or learner, so that a rerun notices an edit."""
     learners: Extensions | None = None
+    family: Family | None = None
+    """What a user's function trains on, if not the problem that it is scored on."""
 
     def terms(self) -> dict[str, Any]:
         """Return, as JSON-able data, all that decides the result."""
         code = {} if self.code is None else {"code": self.code}
+        if isinstance(self.agent, Trainer):
+            code["trained on"] = self.family and _family_key(self.family)
         return {"steps": self.steps} | self.settings | code
 
 
@@ -88,6 +94,12 @@ class Job:
         """A file name for the result."""
         seed = [] if self.seed is None else [f"seed{self.seed}"]
         return _key([self.scoring.problem.name, self.policy, *seed])
+
+    @property
+    def training_key(self) -> Any:
+        """What is equal among the jobs that score one trained agent."""
+        family = self.training and self.training.family
+        return (_family_key(family), self.policy, self.seed) if family else self.key
 
     def identity(self) -> dict[str, Any]:
         """Return, as JSON-able data, all that decides the result."""
@@ -122,14 +134,14 @@ def plan_jobs(
     if tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
         raise InputError(f"tolerance = {tolerance!r}: use a fraction between 0 and 1, like 1e-5.")
     scorings = [
-        Scoring(_models(each), each, tolerance, episodes, evaluation_seed)
-        for each in _problems(problems)
+        (Scoring(_models(each), each, tolerance, episodes, evaluation_seed), family)
+        for each, family in _problems(problems)
     ]
     variants = _variants(agents)
     baselines = [
         Job(scoring, name)
-        for scoring in scorings
-        for name in (OPTIMAL, *baseline_names(scoring.problem), RANDOM)
+        for scoring, _ in scorings
+        for name in (OPTIMAL, *baseline_names(scoring.problem), ZERO, RANDOM)
     ]
     count = len(baselines) + len(scorings) * len(variants) * seeds
     if count > MAX_JOBS:
@@ -138,9 +150,9 @@ def plan_jobs(
             "agents or seeds."
         )
     trained = [
-        (scoring, name, _training(scoring.problem, agent, {"steps": steps} | changes))
+        (scoring, name, _training(scoring.problem, family, agent, {"steps": steps} | changes))
         for name, (agent, changes) in variants.items()
-        for scoring in scorings
+        for scoring, family in scorings
     ]
     return baselines + [Job(*each, seed) for seed in range(seeds) for each in trained]
 
@@ -150,24 +162,24 @@ def agent_of(policy: str) -> str:
     return re.sub(r":[^:]*=.*", "", policy)
 
 
-def _problems(sources: Any) -> list[Problem]:
-    if sources is None:
-        # Not every agent handles the other scenarios.
-        scenarios, usual = (
-            map(load_problem, scenario_names()),
+def _problems(sources: Any) -> list[tuple[Problem, Family | None]]:
+    """Return each problem, with the family that it is a test shop of, if it was given so."""
+    if sources is None:  # Not every agent handles the other scenarios.
+        usual, scenarios = (
             (PAPER_SCENARIOS, FRICTION_SCENARIOS),
+            map(load_problem, scenario_names()),
         )
-        return [each for each in scenarios if group_of(each.name, each.fingerprint) in usual]
+        sources = [each for each in scenarios if group_of(each.name, each.fingerprint) in usual]
     is_one = isinstance(sources, str | PurePath | dict) or not isinstance(sources, Iterable)
-    named: dict[str, Problem] = {}
-    for problem in (
-        each for source in ([sources] if is_one else sources) for each in _suite(source)
-    ):
-        if named.setdefault(problem.name, problem) != problem:
+    named: dict[str, tuple[Problem, Family | None]] = {}
+    for pair in (each for source in ([sources] if is_one else sources) for each in _suite(source)):
+        if (first := named.setdefault(name := pair[0].name, pair))[0] != pair[0]:
             raise InputError(
-                f"Two different problems are named {problem.name!r}. Rename one file, or name one "
-                "with Problem.from_dict(data, name)."
+                f"Two different problems are named {name!r}. Rename one file, or name one with "
+                "Problem.from_dict(data, name)."
             )
+        if first[1] != pair[1]:
+            raise InputError(f"{name} is given in a family and outside it. Leave one out.")
     if not named:
         raise InputError("There is no problem to run. Give a scenario's name or a file.")
     return list(named.values())
@@ -178,10 +190,18 @@ def _models(problem: Problem) -> Extensions:
     return Extensions.of(register_model, (type(part) for part in parts if part is not None))
 
 
-def _suite(source: Any) -> tuple[Problem, ...]:
-    """Return a suite's problems, or the one problem that anything else stands for."""
+def _suite(source: Any) -> list[tuple[Problem, Family | None]]:
+    """Return a family's test shops, a suite's problems, or the one that anything else means."""
+    if isinstance(source, Family) or (isinstance(source, str) and source in FAMILIES):
+        family = load_family(source)
+        return [(shop, family) for shop in family.test]
     is_suite = isinstance(source, str) and source in suite_names()
-    return load_suite(source) if is_suite else (load_problem(source),)
+    return [(each, None) for each in (load_suite(source) if is_suite else [load_problem(source)])]
+
+
+@lru_cache(maxsize=8)
+def _family_key(family: Family) -> str:
+    return _key([family.name], [shop.fingerprint for shop in family.train])
 
 
 def _variants(agents: Any) -> dict[str, tuple[str | Trainer, dict[str, Any]]]:
@@ -248,14 +268,16 @@ def _variant(text: str) -> tuple[str, str | Trainer, dict[str, Any]]:
     return label, agent, {name: setting_value(word) for name, word in words.items()}
 
 
-def _training(problem: Problem, agent: str | Trainer, changes: dict[str, Any]) -> Training:
+def _training(
+    problem: Problem, family: Family | None, agent: str | Trainer, changes: dict[str, Any]
+) -> Training:
     steps = changes.pop("steps")
     if isinstance(agent, Trainer):
         steps = None if steps is None else whole_number("steps", steps, 0)
         # The function may train any registered learner. Until this module loads, there is none.
         loaded = sys.modules.get("subst_env.agents.learners.registry")
         learners = loaded and Extensions.of(loaded.register_learner, loaded.LEARNERS.values())
-        return Training(agent, steps, changes, agent.digest, learners or None)
+        return Training(agent, steps, changes, agent.digest, learners or None, family)
 
     from subst_env.agents.learners import registry
     from subst_env.agents.training import MAX_STEPS

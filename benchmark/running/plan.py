@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 
-from subst_env.families.suites import MEMBERS, member_names, suite_names
+from subst_env.families.suites import CORE, MEMBERS, member_names, suite_names
 from subst_env.io.loading import load_problem, scenario_names
 
 PAPER_SCENARIOS, FRICTION_SCENARIOS, CATEGORIES = (
@@ -12,11 +12,11 @@ PAPER_SCENARIOS, FRICTION_SCENARIOS, CATEGORIES = (
     "categories",
 )
 PERISHABLE_SCENARIOS, MARKET_SCENARIOS = "perishable scenarios", "market scenarios"
+TUNED_ON, TRIALLED_ON, ELSEWHERE = "tuned on it", "trialled on it", "chosen elsewhere"
 NO_TRACK = "track not stated"
 MAX_EXACT_PRODUCTS = 3
 """Our scenarios are solved exactly up to this size. The rest are categories, with a bound."""
-_TUNED = "ppo", "ppo-model-free", "sac", "td3", "dqn", "pathwise", "fvi"
-_UNTUNED = "ppo-untuned", "dqn-untuned"
+_TUNED = "ppo", "ppo-model-free", "sac", "td3", "dqn", "pathwise", "fvi", "ppo-recurrent"
 
 
 @dataclass(frozen=True)
@@ -25,41 +25,30 @@ class Part:
 
     problems: tuple[str, ...]
     agents: tuple[str, ...]
-    episodes: int
-    """The same in every part that has the problem."""
+    episodes: int = 2000
+    """The same in every part that has the problem. The default is the command's."""
     steps: int | None = None
-    seeds: int = 1
+    seeds: int = 3
     curves: bool = False
 
 
-_ZIPKIN, _UNSEEN = member_names("zipkin"), member_names("unseen")
-_LONG = tuple(f"zipkin-poisson-p4-l{wait}" for wait in (6, 8, 10))
-_WHOLE = "switching", "lead-time", "order-cost", "corner-shop"
-_FRICTIONS = "lost-sales", *_WHOLE
-_PAPER = (
-    *("deals", "hotelling", "linear", "obsolescence", "overstock"),
-    *("paper", "season", "trio", "tuna"),
-)
-_STUDY = (
-    *("sac", "td3", "pathwise:actions=prices", "ppo:actions=prices"),
-    *("ppo:smooth=false", "ppo:reward=cash:smooth=false"),
-)
+_CORE, _UNSEEN = member_names(CORE), member_names("unseen")
+_SHOPS = tuple(f"subst_env.agents.generalists:{name}" for name in ("ppo", "recurrent"))
 PUBLISHED = (
-    Part(_ZIPKIN, ("fvi",), 100),
-    Part(_ZIPKIN, ("ppo-model-free",), 100, 1_000_000),
-    Part(_LONG, ("fvi",), 500),
-    Part(_FRICTIONS, ("fvi",), 500, 500_000),
-    Part(_FRICTIONS, ("ppo",), 500, 4_000_000),
-    Part(_FRICTIONS, ("pathwise", "ppo-model-free", "ppo-untuned"), 500),
-    Part(_UNSEEN, ("pathwise",), 300, 600_000),
-    Part(tuple(name for name in _UNSEEN if name.endswith("frictions")), ("fvi",), 300, 250_000),
-    Part(_UNSEEN, ("ppo-model-free",), 300),
-    Part(("category-50", "shop-50"), ("ppo",), 100, 300_000),
+    Part(_CORE, ("ppo-default", "ppo-model-free", "ppo"), curves=True),
+    Part(_CORE[:2], ("pathwise",), curves=True),
+    Part(_CORE[2:], ("fvi",), curves=True),
+    Part(_CORE[-2:], ("ppo-recurrent",), curves=True),
+    Part(("small-shops",), _SHOPS, 300),
+    Part(("deals",), ("sac", "td3", "ppo:actions=prices")),
+    Part(("zipkin",), ("fvi",), 100, seeds=1),
+    Part(("zipkin",), ("ppo-model-free",), 100, 1_000_000, 1),
+    Part(_UNSEEN[::2], ("pathwise",), 300, 600_000, 1),
+    Part(_UNSEEN[1::2], ("fvi",), 300, 250_000, 1),
+    Part(_UNSEEN, ("ppo-model-free",), 300, seeds=1),
+    Part(member_names("de-moor")[:24], ("fvi",), 20, 150_000, 1),
     Part(("category-50",), ("pathwise",), 100),
-    Part(tuple(name for name in _ZIPKIN if name.endswith("p9-l2")), _UNTUNED, 100),
-    Part(_WHOLE, ("dqn-untuned",), 500),
-    Part(_PAPER, ("pathwise", "ppo"), 500),
-    Part(("deals", "overstock"), _STUDY, 500),
+    Part(("shop-50",), ("ppo",), 100, 300_000),
 )
 
 
@@ -78,9 +67,19 @@ def group_of(name: str, fingerprint: str | None) -> str:
     return FRICTION_SCENARIOS if problem.has_frictions else PAPER_SCENARIOS
 
 
-def is_tuned_on(agent: str, name: str, fingerprint: str | None) -> bool:
-    """Tell whether a problem was among those that one of our agents' settings were chosen on."""
+def tuning_of(agent: str, name: str, fingerprint: str | None) -> str:
+    """Say what part a problem had in choosing the settings of one of our agents.
+
+    A trial is a run whose result prompted a change that was then tuned on other problems.
+    """
     group = group_of(name, fingerprint)
-    if group == CATEGORIES:
-        return agent == "pathwise" and name.startswith("category")
-    return group == PAPER_SCENARIOS and agent in _TUNED
+    if agent not in _TUNED:  # The environment's scales of action and reward were tried on these.
+        is_trialled = group == PAPER_SCENARIOS or (group and name == "corner-shop")
+        return TRIALLED_ON if is_trialled else "the library's"
+    if group == PAPER_SCENARIOS or (
+        group == CATEGORIES and (agent, name[:8]) == ("pathwise", "category")
+    ):
+        return TUNED_ON
+    if group == MARKET_SCENARIOS or (group and name == "corner-shop" and agent.startswith("ppo")):
+        return TRIALLED_ON
+    return ELSEWHERE

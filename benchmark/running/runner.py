@@ -19,7 +19,7 @@ from subst_env.benchmark.running.jobs import (
 from subst_env.benchmark.running.plan import NO_TRACK
 from subst_env.benchmark.running.processes import Processes
 from subst_env.benchmark.running.store import Entry, Store
-from subst_env.benchmark.running.work import run_job, solve_problem
+from subst_env.benchmark.running.work import run_jobs, solve_problem
 from subst_env.errors import whole_number
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike
@@ -60,9 +60,11 @@ def run_benchmark(
 
     Args:
         problems: Names of scenarios or suites, paths or problems. The default is every scenario
-            of up to three products that has no shelf life or market.
+            of up to three products that has no shelf life or market. Given a `Family` or its
+            name, a training function gets that, and its one agent is scored on every test shop.
         agents: Names, each with any changed settings: `["ppo", "ppo:actions=prices"]`. Your own
             is a function `train(problem, seed, steps)`, or its place: `"my_agents.py:train"`.
+            If it yields checkpoints, it gets a learning curve.
         seeds: Each agent is trained with the seeds 0 to `seeds - 1`.
         out: The folder. `write_report` reports on all that it holds.
         steps: The training budget, in place of each agent's own.
@@ -105,14 +107,19 @@ def _run(
         else:
             unsolved[scoring] = f"The problem was not solved: {error}"
     shared = {scoring: pool.share(file) for scoring, file in files.items() if file is not None}
-    running = {}
+    trainings: dict[Any, list[Job]] = {}
     for job in jobs:
         if job.scoring in unsolved:
             yield store.add(job, {"error": unsolved[job.scoring]})
         else:
-            running[pool.submit(run_job, job, shared[job.scoring], curves)] = job
-    for job, result, error in _finished(running):
-        yield store.add(job, *result) if error is None else store.add(job, {"error": error})
+            trainings.setdefault(job.training_key, []).append(job)
+    running = {
+        pool.submit(run_jobs, own, curves, *(shared[job.scoring] for job in own)): own
+        for own in trainings.values()
+    }
+    for own, results, error in _finished(running):
+        for i, job in enumerate(own):
+            yield store.add(job, *results[i]) if error is None else store.add(job, {"error": error})
 
 
 def _finished(tasks: dict[Future[Any], Any]) -> Iterator[tuple[Any, Any, str | None]]:

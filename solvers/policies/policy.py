@@ -107,8 +107,27 @@ class StoredPolicy(Policy):
         """Rebuild the policy."""
 
 
-class RandomPolicy(Policy):
-    """Actions drawn uniformly from the environment's action box."""
+class ZeroPolicy(Policy):
+    """The centre of the environment's action box: where most untrained networks start."""
+
+    name = "action 0"
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def decide_batch(self, inventory: Floats, period: int) -> Decision:
+        encoding = encoding_of(self.problem)
+        action = self._actions((len(inventory), encoding.action_size))
+        return Decision.of(
+            self.problem, period, inventory, *encoding.decode(action, inventory, period)
+        )
+
+    def _actions(self, shape: tuple[int, int]) -> Floats:
+        return np.zeros(shape)
+
+
+class RandomPolicy(ZeroPolicy):
+    """Actions drawn uniformly from that box."""
 
     name = "random"
 
@@ -116,12 +135,8 @@ class RandomPolicy(Policy):
         self.problem = problem
         self._rng = np.random.default_rng([whole_number("seed", seed, 0), 1])
 
-    def decide_batch(self, inventory: Floats, period: int) -> Decision:
-        encoding = encoding_of(self.problem)
-        action = self._rng.uniform(-1, 1, (len(inventory), encoding.action_size))
-        return Decision.of(
-            self.problem, period, inventory, *encoding.decode(action, inventory, period)
-        )
+    def _actions(self, shape: tuple[int, int]) -> Floats:
+        return self._rng.uniform(-1, 1, shape)
 
 
 def random_policy(problem: ProblemLike, seed: int = 0) -> Policy:

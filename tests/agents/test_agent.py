@@ -17,7 +17,7 @@ STATES = np.array([[0.0, 0.0], [300.0, -20.0], [45.0, 80.0]])
 
 
 def small(agent, **changes):
-    if "untuned" in agent:
+    if "untuned" in agent or agent == "ppo-default":
         return {}
     updates = {"gradient_steps": 4} if agent in ("sac", "td3") else {}
     return {"episodes": 4, "width": 8} | updates | changes
@@ -35,7 +35,7 @@ def test_a_saved_agent_acts_identically_in_a_new_process(tmp_path):
     kinds.append(("pathwise", small("pathwise", network="shared", actions="prices")))
     expected = []
     for number, (name, settings) in enumerate(kinds):
-        agent = train("deals", name, 0, 160 * ("untuned" not in name), settings=settings)
+        agent = train("deals", name, 0, 160 * bool(settings), settings=settings)
         agent.save(tmp_path / f"{number}.npz")
         decision = agent.decide(STATES, 2)
         expected.append([decision.order.tolist(), decision.prices.tolist()])

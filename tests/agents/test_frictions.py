@@ -9,7 +9,7 @@ from subst_env import InputError, load_problem, make_category
 from subst_env.agents import AGENTS, agents_for, load_agent, track_of, train, training
 from subst_env.agents.archive import read_archive, write_archive
 from subst_env.agents.learners.draws import Draws
-from subst_env.agents.learners.registry import LEARNERS, checked_settings
+from subst_env.agents.learners.registry import LEARNERS, checked_settings, default_steps
 from subst_env.agents.learners.rewards import TrainingEnv
 from subst_env.envs.encoding import encoding_of
 from subst_env.model.decision import checked_decision
@@ -22,7 +22,7 @@ from tests.problems import friction_problem
 from tests.subst_env.envs.test_perishables import perishable_problem
 
 MEMORYLESS = [agent for agent in AGENTS if agent != "ppo-recurrent"]
-TUNED = [agent for agent in MEMORYLESS if "untuned" not in agent]
+TUNED = [agent for agent in MEMORYLESS if "untuned" not in agent and agent != "ppo-default"]
 
 
 def classic(**tables):
@@ -164,13 +164,13 @@ def test_draws_have_the_mean_of_plain_sampling():
 
 def test_tracks():
     free = [agent for agent in AGENTS if track_of(agent) == "model-free"]
-    assert free == ["ppo-model-free", "ppo-untuned", "dqn-untuned", "ppo-recurrent"]
+    assert free == ["ppo-model-free", "ppo-untuned", "dqn-untuned", "ppo-recurrent", "ppo-default"]
     assert track_of("sac", {"smooth": False}) == "model-free"
     assert train(WAITING, "pathwise", 0, 0, settings={"smooth": False}).track == "model-based"
 
 
 def test_untuned_agents_record_the_defaults_that_they_run_with(tmp_path):
-    for agent in ("ppo-untuned", "dqn-untuned"):
+    for agent in ("ppo-untuned", "dqn-untuned", "ppo-default"):
         run = started(WAITING, agent, {}, 1)
         model, settings = run.learner.model, run.plan.settings
         assert (model.learning_rate, model.n_envs) == (settings.learning_rate, 1)
@@ -180,6 +180,17 @@ def test_untuned_agents_record_the_defaults_that_they_run_with(tmp_path):
         run.agent().save(tmp_path / f"{agent}.npz")
         ours = load_agent(tmp_path / f"{agent}.npz").network
         assert np.allclose(ours(torch.from_numpy(seen)), action, atol=1e-6)
+
+
+def test_the_reference_is_the_librarys_ppo_on_the_scaled_reward():
+    from stable_baselines3 import PPO
+
+    run = started(WAITING, "ppo-default", {}, 1)
+    plain, model = PPO("MlpPolicy", run.learner.env), run.learner.model
+    assert default_steps(WAITING, "ppo-default") >= 200_000 and model.env.reward == "scaled"
+    for name in ("n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "ent_coef"):
+        assert getattr(model, name) == getattr(plain, name)
+    assert (repr(model.policy), model.learning_rate) == (repr(plain.policy), plain.learning_rate)
 
 
 @pytest.mark.parametrize("agent", MEMORYLESS)

@@ -11,7 +11,7 @@ def finished(tmp_path_factory):
     """The folder of a small benchmark and its report. Not to be changed."""
     folder = tmp_path_factory.mktemp("benchmark")
     outcome = run_benchmark(awkward_problem(), out=folder, **SMALL)
-    assert (outcome.done, outcome.reused, outcome.failed) == (8, 0, {})
+    assert (outcome.done, outcome.reused, outcome.failed) == (9, 0, {})
     write_report(folder)
     return folder
 

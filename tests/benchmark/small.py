@@ -3,7 +3,7 @@
 import sys
 from concurrent.futures import Future
 
-from subst_env import Problem, load_problem
+from subst_env import InputError, Problem, load_problem
 from subst_env.benchmark import load_results
 
 NAME = "=1+1|<i>é$x^$"
@@ -31,6 +31,10 @@ def stamps(folder):
     return {path.name: path.stat().st_mtime_ns for path in folder.glob("jobs/[!.]*.json")}
 
 
+def failing(policy):
+    return lambda function, jobs: function == "run_jobs" and jobs[0].policy == policy
+
+
 class InProcess:
     """A pool that runs each task at once, and fails those that `fails` picks."""
 
@@ -43,10 +47,12 @@ class InProcess:
     def submit(self, function, *arguments):
         self.calls.append(function.__name__)
         future = Future()
-        if self.fails(function.__name__, arguments[0]):
-            future.set_exception(RuntimeError("out of <luck>"))
-        else:
+        try:
+            if self.fails(function.__name__, arguments[0]):
+                raise InputError("out of <luck>")
             future.set_result(function(*arguments))
+        except InputError as error:
+            future.set_exception(error)
         return future
 
     def close(self):

@@ -84,9 +84,10 @@ def test_results_keep_their_keys_and_numbers(tmp_path):
 def test_a_benchmark_is_reused_whole(tmp_path):
     folder = shutil.copytree(FILES / "benchmark", tmp_path / "benchmark")
     outcome = run_benchmark(PROBLEM, out=folder, tolerance=1e-3, **BENCHMARK)
-    assert (outcome.done, outcome.reused) == (0, 5)
-    stored = [read(path)["run"] for path in folder.glob("jobs/*")]
+    assert (outcome.done, outcome.reused) == (1, 5)  # the release had no "action 0"
+    stored = [read(path)["run"] for path in (FILES / "benchmark").glob("jobs/*")]
     gaps = {run["policy"]: run["gap"] for run in load_results(folder).runs}
+    del gaps["action 0"]
     assert gaps == {run["policy"]: run["gap"] for run in stored}
 
 
@@ -95,7 +96,7 @@ def test_a_benchmark_takes_more_seeds_and_is_reported(tmp_path):
     folder = shutil.copytree(FILES / "benchmark", tmp_path / "benchmark")
     more = BENCHMARK | {"seeds": 2, "workers": 1}
     outcome = run_benchmark(PROBLEM, out=folder, tolerance=1e-3, **more)
-    assert (outcome.done, outcome.reused, len(list(folder.glob("solutions/*")))) == (1, 5, 1)
+    assert (outcome.done, outcome.reused, len(list(folder.glob("solutions/*")))) == (2, 5, 1)
     assert write_report(folder).rows[-1].seeds == 2
 
 

@@ -9,10 +9,10 @@ from torch import nn
 
 from subst_env.agents.learners.networks import Greedy, build_network
 from subst_env.agents.learners.sb3.base import ModelLearner
-from subst_env.agents.learners.settings import Settings
+from subst_env.agents.learners.settings import Settings, setting
 from subst_env.agents.records import MODEL_FREE
 from subst_env.agents.vec_env import SubstVecEnv
-from subst_env.envs.encoding import Encoding, encoding_of
+from subst_env.envs.rewards import REWARDS
 from subst_env.model.problem import Problem
 
 
@@ -20,17 +20,18 @@ from subst_env.model.problem import Problem
 class UntunedSettings(Settings):
     """A record of Stable-Baselines3's defaults, on one ordinary environment."""
 
+    reward: str = setting("cash", *REWARDS)
+
+    _wide = False
+
     def played(self, problem: Problem) -> Problem:
         return problem
-
-    def encoding(self, problem: Problem) -> Encoding:
-        return encoding_of(problem, self.actions, observe=self.observes(problem))
 
     def round_steps(self, problem: Problem) -> int:
         return 2048  # one rollout of PPO's
 
 
-_PLAIN = UntunedSettings(reward="cash", smooth=False, episodes=1, optimizer="adam")
+_PLAIN = UntunedSettings(smooth=False, episodes=1, optimizer="adam")
 _RECORDED = "smooth", "episodes", "width", "depth", "activation", "optimizer", "learning_rate"
 
 
@@ -42,7 +43,9 @@ class _Untuned(ModelLearner):
 
     def __init__(self, problem: Problem, settings: UntunedSettings, device: torch.device) -> None:
         self.round_steps = settings.round_steps(problem)
-        self.env = SubstVecEnv(problem, actions=settings.actions, reward=settings.reward)
+        self.env = SubstVecEnv(
+            problem, actions=settings.actions, reward=settings.reward, infos=False
+        )
         self.model = self.kind("MlpPolicy", self.env, device=device)
         self.parts = {"policy": self.model.policy, "optimizer": self.model.policy.optimizer}
 
@@ -66,6 +69,13 @@ class UntunedPPO(_Untuned):
         super().__init__(problem, settings, device)
         policy = self.model.policy
         self.network = nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net)
+
+
+class DefaultPPO(UntunedPPO):
+    """The benchmark's reference: the same, on the reward that we advise and for 204,800 steps."""
+
+    name, default_rounds = "ppo-default", 100
+    defaults, features = replace(UntunedPPO.defaults, reward="scaled"), UntunedPPO.features
 
 
 class UntunedDQN(_Untuned):

@@ -9,8 +9,8 @@ from subst_env import InputError, load_problem
 from subst_env.benchmark import load_results
 from subst_env.benchmark.report import published, tables
 from subst_env.benchmark.report.summary import overall, summarise, unproven
-from subst_env.benchmark.running.jobs import plan_jobs
-from subst_env.benchmark.running.plan import PUBLISHED, is_tuned_on
+from subst_env.benchmark.running.jobs import _problems, plan_jobs
+from subst_env.benchmark.running.plan import PUBLISHED, tuning_of
 from tests.benchmark.report.test_summary import estimate, run
 
 
@@ -38,10 +38,13 @@ def test_a_grid_gives_each_agents_track_and_effort_beside_the_published_cost():
 
 def test_rows_on_a_problem_that_was_tuned_on_say_so():
     prints = {name: load_problem(name).fingerprint for name in ("deals", "corner-shop")}
-    assert is_tuned_on("ppo", "deals", prints["deals"])
-    assert not is_tuned_on("ppo-untuned", "deals", prints["deals"])
-    assert not is_tuned_on("ppo", "corner-shop", prints["corner-shop"])
-    assert not is_tuned_on("ppo", "deals", prints["corner-shop"])
+    assert tuning_of("ppo", "deals", prints["deals"]) == "tuned on it"
+    assert tuning_of("ppo-default", "deals", prints["deals"]) == "trialled on it"
+    assert tuning_of("ppo", "corner-shop", prints["corner-shop"]) == "trialled on it"
+    assert tuning_of("fvi", "corner-shop", prints["corner-shop"]) == "chosen elsewhere"
+    assert tuning_of("ppo", "deals", prints["corner-shop"]) == "chosen elsewhere"
+    (grid,) = tables.gap_tables(summarise([ours("deals", "ppo", 0.01, tuning="trialled on it")]))
+    assert grid.rows[0][-1] == "1.00%†" and "trial" in grid.caption and "tuned" not in grid.caption
     (grid,) = tables.gap_tables(summarise([ours("deals", "ppo", 0.01, tuned=True)]))
     assert grid.rows[0][-1] == "1.00%*" and "tuned" in grid.caption
 
@@ -53,6 +56,18 @@ def test_no_mean_mixes_a_suite_with_anything_else():
         ("paper scenarios", 1.5, 2),
         ("unseen", 3.5, 4),
     ]
+
+
+def test_problems_with_different_rules_are_held_to_the_best_of_each():
+    gaps = {"random-1000": {"myopic": 0.03, "base stock": 0.05, "ppo": 0.01}}
+    gaps["random-1001-frictions"] = {"base stock": 0.09, "(s, S)": 0.07, "ppo": 0.02}
+    runs = [ours(name, *pair) for name, own in gaps.items() for pair in own.items()]
+    (grid,) = tables.gap_tables(summarise(runs))
+    assert [line[grid.header.index("best rule")] for line in grid.rows] == ["3.00%", "7.00%"]
+    assert "base stock" not in grid.header
+    means = {each.policy: each.gap for each in overall(runs)}
+    assert means == pytest.approx({"base stock": 0.07, "best rule": 0.05, "ppo": 0.015})
+    assert "base stock" in tables.gap_tables(summarise(runs[:3]))[0].header
 
 
 def test_no_gap_is_claimed_against_a_reference():
@@ -94,6 +109,7 @@ def test_the_shipped_rows_are_those_of_the_plan_on_todays_problems():
     data = published._data()
     shipped = {tuple(line[:2]) for line in data["rows"] + data["unproven"]}
     for part in PUBLISHED:
-        assert shipped >= {(name, agent) for name in part.problems for agent in part.agents}
+        names = [problem.name for problem, _ in _problems(part.problems)]
+        assert shipped >= {(name, agent) for name in names for agent in part.agents}
     for name, digest in data["problems"].items():
         assert published._digest(load_problem(name).to_dict()) == digest, name

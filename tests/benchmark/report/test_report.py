@@ -14,7 +14,7 @@ from subst_env.benchmark.report.page import page as page_of
 from subst_env.benchmark.running import runner
 from subst_env.cli import main
 from subst_env.solvers import load_solution
-from tests.benchmark.small import NAME, PRODUCTS, SMALL, InProcess, awkward_problem
+from tests.benchmark.small import NAME, PRODUCTS, SMALL, InProcess, awkward_problem, failing
 from tests.problems import random_problem
 
 
@@ -53,16 +53,16 @@ def test_every_format_gives_the_same_numbers(finished):
     assert {line["problem"] for line in lines} == {f"'{NAME}"}
     median = np.median([r["gap"]["mean"] for r in data["runs"] if r["policy"] == "pathwise"])
     summary = list(csv.DictReader(read(finished, "summary.csv").splitlines()))
-    assert float(summary[4]["median_gap"]) == data["summary"][4]["median_gap"] == median
+    assert float(summary[5]["median_gap"]) == data["summary"][5]["median_gap"] == median
     rendered = MarkdownIt().enable("table").render(read(finished, "summary.md"))
     for page in Page(rendered), Page(read(finished, "report.html")):
         cells = [text for text in page.texts if text.strip()]
-        shown = cells[cells.index(NAME, cells.index("optimal value")) + 6]
+        shown = cells[cells.index(NAME, cells.index("optimal value")) + 7]
         assert float(shown.rstrip("%")) / 100 == pytest.approx(median, rel=0.05)
 
 
 def test_the_parts_of_regret_add_up(finished):
-    for row in load_results(finished).rows[4:]:
+    for row in load_results(finished).rows[5:]:
         regret = row.gap.mean * row.optimal_value
         assert row.pricing_regret + row.ordering_regret == pytest.approx(regret)
         assert sum(row.regret_by_period) == pytest.approx(regret)
@@ -84,7 +84,7 @@ def test_the_map_holds_each_policys_decision_at_each_state(finished):
 
 
 def test_the_command_prints_the_table_and_fails_if_a_job_does(tmp_path, monkeypatch, capsys):
-    pool = InProcess(lambda _, subject: getattr(subject, "policy", None) == "ppo")
+    pool = InProcess(failing("ppo"))
     asked = []
     monkeypatch.setattr(runner, "_pool", lambda *arguments: asked.append(arguments) or pool)
     awkward_problem().save(tmp_path / "shop.json")
@@ -109,7 +109,7 @@ def test_any_problem_gets_a_report(seed, tmp_path, monkeypatch):
     problem = random_problem(seed, products=[1, 2, 2, 3][seed % 4])
     options = SMALL | {"agents": "pathwise", "seeds": 1, "steps": 1000, "tolerance": 0.01}
     run_benchmark(problem, out=tmp_path, **options)
-    assert len(write_report(tmp_path).rows) == 5
+    assert len(write_report(tmp_path).rows) == 6
     page = Page(read(tmp_path, "report.html"))
     assert page.tags.count("img") == 2 + (problem.n_products == 2)
     assert "NaN" not in read(tmp_path, "results.json")

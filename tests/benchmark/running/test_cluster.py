@@ -25,7 +25,7 @@ def home(tmp_path_factory):
 
 def test_ray_gives_the_results_of_local_processes(tmp_path, finished):
     outcome = run_benchmark(awkward_problem(), out=tmp_path, ray=True, **SMALL)
-    assert outcome == Outcome(8, 0, {})
+    assert outcome == Outcome(9, 0, {})
     assert gaps(tmp_path) == gaps(finished)
     assert len(list(tmp_path.glob("agents/*.npz"))) == 4
     assert not ray.is_initialized()
@@ -41,7 +41,7 @@ def test_ray_trains_a_user_s_functions_and_survives_one_that_dies(tmp_path):
     )
     options = SMALL | {"agents": [rule, f"{file}:same", f"{file}:die"], "seeds": 1}
     outcome = run_benchmark(awkward_problem(), out=tmp_path / "out", ray=True, **options)
-    assert (outcome.done, len(outcome.failed)) == (6, 1)
+    assert (outcome.done, len(outcome.failed)) == (7, 1)
     assert gaps(tmp_path / "out")["rule", 0] == gaps(tmp_path / "out")["mine.py:same", 0]
 
 
@@ -59,7 +59,7 @@ def test_a_running_ray_survives_failures_and_serves_a_driver_in_another_folder(t
         command = [*COMMAND, "shop.toml", "--ray", address, "--out=out", *options]
         subprocess.run(command, cwd=driver, check=True)
         assert cluster.submit(divide, 4).result() == 0.25
-    assert len(gaps(driver / "out")) == 6
+    assert len(gaps(driver / "out")) == 7
     assert gaps(driver / "out").items() < gaps(finished).items()
 
 

@@ -6,9 +6,11 @@ import pickle
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from subst_env import InputError
+from subst_env import Family, InputError, Problem
+from subst_env.agents.records import CURVE_EPISODES, CURVE_SEED
 from subst_env.benchmark import load_results, run_benchmark, write_report
 from subst_env.benchmark.running import runner
 from subst_env.benchmark.running.custom import named_trainer
@@ -76,7 +78,7 @@ def test_functions_are_scored_beside_ours_and_a_crash_fails_only_its_job():
     agents = "mine.py:die,mine.py:crash,mine.py:train,mine:train:level=0.5:steps=9,mine.py:wrapped"
     functions = [functools.partial(steady, level=0.1), lambda problem, seed: myopic(problem)]
     outcome = run([agents, "mine.py:forgetful", *functions])
-    assert (outcome.done, len(outcome.failed)) == (14, 6)
+    assert (outcome.done, len(outcome.failed)) == (15, 6)
     errors = " ".join(outcome.failed.values())
     for part in ("status 3", "no luck", "ZeroDivisionError", "mine.py, line", "returned no policy"):
         assert part in errors
@@ -97,6 +99,7 @@ def test_a_problem_with_frictions_gets_the_baselines_that_can_play_it(in_process
     assert [row.policy for row in write_report("out").rows] == [
         "optimal",
         *rules,
+        "action 0",
         "random",
         "steady",
     ]
@@ -116,7 +119,7 @@ def test_a_rerun_notices_other_code_but_not_a_comment(in_process):
 def test_a_worker_needs_no_copy_of_the_file():
     trainer = pickle.loads(pickle.dumps(named_trainer("mine.py", "train")))
     Path("mine.py").unlink()
-    assert trainer.train(PROBLEM, 1, 50, {})["policy"](None) == [0.2, 0.2, 0.1, 0.5]
+    assert trainer.train(PROBLEM, 1, 50, {}, print)["policy"](None) == [0.2, 0.2, 0.1, 0.5]
 
 
 @pytest.mark.parametrize(
@@ -171,3 +174,88 @@ def test_an_optimum_of_zero_gives_regrets_and_no_percentage(in_process, capsys):
     assert all(str(poor.regret) in text for text in (terminal, markdown, page))
     assert "%" not in (terminal + markdown).replace("[95%]", "")
     assert "NaN" not in Path("out/results.json").read_text("utf-8")
+
+
+def descending(problem, seed, steps=40):
+    """Its action falls to 0 as it goes, with noise from NumPy's global stream."""
+    np.random.seed(seed)  # noqa: NPY002
+    for done in range(1, steps + 1):
+        level = (1 - done / steps) / 2 + np.random.rand() / 20  # noqa: NPY002
+        yield steady(problem, seed, level) | {"steps": done, "reward": "cash", "tuned": True}
+
+
+def test_a_function_that_yields_gets_a_curve_and_trains_as_it_would_without(in_process):
+    assert not run(descending).failed
+    results = load_results("out")
+    row, own = results.rows[-1], results.runs[-2:]
+    assert (row.steps, row.encoding, row.reward, row.tuned) == (40, "shares", "cash", True)
+    assert [point[0] for point in row.curve] == [
+        1,
+        2,
+        3,
+        4,
+        5,
+        7,
+        9,
+        11,
+        14,
+        17,
+        21,
+        26,
+        32,
+        39,
+        40,
+    ]
+    curves = []
+    for seed in range(2):
+        made = [each["policy"] for each in descending(PROBLEM, seed)]
+        score = functools.partial(evaluate, solution=solution(), batched=True)
+        assert own[seed]["gap"]["mean"] == pytest.approx(score(made[-1], episodes=9).gap.mean)
+        curves.append(score(made[6], episodes=CURVE_EPISODES, seed=CURVE_SEED).gap.mean)
+    assert row.curve[5] == pytest.approx([7, min(curves), np.mean(curves), max(curves)])
+    assert gaps()["action 0", None] == gap_of([0.0] * 4)
+
+
+def stuck(problem, seed, count=None):
+    yield from [steady(problem, seed) | {"steps": count}] * 2
+
+
+def returning(problem, seed):
+    yield steady(problem, seed, 0.3) | {"steps": 5}
+    return steady(problem, seed, 0.1) | {"steps": 6}
+
+
+def test_checkpoints_must_count_their_steps_and_a_returned_one_is_the_last(in_process):
+    def empty(problem, seed):
+        yield from ()
+
+    failed = run(
+        [stuck, functools.partial(stuck, count=7), empty, returning], 1, curves=False
+    ).failed
+    errors = [
+        failed[f"{name} on {PROBLEM.name}, seed 0"] for name in ("stuck", "stuck:count=7", "empty")
+    ]
+    assert "steps = None" in errors[0] and "reset_num_timesteps" in errors[1]
+    assert "no policy" in errors[2] and len(failed) == 3
+    assert gaps()["returning", 0] == gap_of([0.1] * 4)
+    assert load_results("out").rows[-1].curve is None
+
+
+def test_a_family_is_trained_on_once_a_seed_and_scored_shop_by_shop(in_process):
+    shops = [Problem(PROBLEM.to_dict() | {"discount": d}, f"shop {d}") for d in (0.7, 0.8, 0.9)]
+    family, plan = Family(shops[:1], shops[1:]), {"out": "out", "episodes": 9}
+
+    def generalist(family, seed):
+        with Path("calls").open("a") as file:
+            print(family.train[0].name, seed, file=file)
+        return steady(None, seed, seed / 10)
+
+    assert not run_benchmark(family, generalist, 2, **plan).failed
+    assert Path("calls").read_text() == "shop 0.7 0\nshop 0.7 1\n"
+    found = {(run["problem"], run["seed"]): run["gap"]["mean"] for run in load_results("out").runs}
+    for shop in family.test:
+        alone = evaluate(lambda _: [0.1] * 4, solve(shop), 9)
+        assert found[shop.name, 1] == pytest.approx(alone.gap.mean)
+    for other in shops[1], Family(shops[2:], shops[1:2]):
+        with pytest.raises(InputError, match="trained on"):
+            run_benchmark(other, generalist, 1, **plan)

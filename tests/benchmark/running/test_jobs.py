@@ -13,8 +13,8 @@ def plan(problems, agents, seeds=2):
 
 def test_baselines_come_first_then_one_seed_of_everything():
     jobs = plan(["paper", "deals", "paper"], ["ppo, sac", "ppo"])
-    assert [job.seed for job in jobs] == [None] * 8 + [0] * 4 + [1] * 4
-    assert len({job.key for job in jobs}) == 16
+    assert [job.seed for job in jobs] == [None] * 10 + [0] * 4 + [1] * 4
+    assert len({job.key for job in jobs}) == 18
 
 
 def test_the_default_is_every_small_scenario_that_the_default_agents_handle():
@@ -27,7 +27,7 @@ def test_a_variant_has_one_name_and_its_own_settings_and_steps():
     jobs = plan(
         "paper", "ppo:width=8:actions=prices:steps=5, ppo:steps=5:actions=prices:width=8", 1
     )
-    (job,) = jobs[4:]
+    (job,) = jobs[5:]
     assert job.policy == "ppo:actions=prices:steps=5:width=8"
     settings = job.training.settings
     assert (job.training.steps, settings["actions"], settings["width"]) == (5, "prices", 8)
@@ -36,7 +36,7 @@ def test_a_variant_has_one_name_and_its_own_settings_and_steps():
 def test_file_names_are_safe_and_differ_where_a_file_system_would_not_tell():
     names = ["../up", "..\\up", "UP", "up", "茶", "水", "x" * 500]
     keys = [job.key for job in plan(map(awkward_problem, names), [])]
-    assert len({key.lower() for key in keys}) == 4 * len(names)
+    assert len({key.lower() for key in keys}) == 5 * len(names)
     assert all(len(key) < 100 and key.isascii() and not set(key) & set("./\\ ") for key in keys)
 
 

@@ -14,7 +14,17 @@ from subst_env.agents import load_agent
 from subst_env.benchmark import Outcome, load_results, run_benchmark, write_report
 from subst_env.benchmark.running import runner
 from subst_env.solvers import base_stock, evaluate, myopic, random_policy, solve
-from tests.benchmark.small import COMMAND, NAME, SMALL, InProcess, awkward_problem, gaps, stamps
+from subst_env.solvers.policies.policy import ZeroPolicy
+from tests.benchmark.small import (
+    COMMAND,
+    NAME,
+    SMALL,
+    InProcess,
+    awkward_problem,
+    failing,
+    gaps,
+    stamps,
+)
 
 
 @pytest.fixture
@@ -31,35 +41,36 @@ def rerun(folder, problem=None, **changes):
 def test_scores_are_those_of_evaluate_on_the_same_episodes(finished):
     problem, stored = awkward_problem(), gaps(finished)
     policies = {
-        (p.name, None): p for p in (f(problem) for f in (myopic, base_stock, random_policy))
+        (p.name, None): p
+        for p in (f(problem) for f in (myopic, base_stock, random_policy, ZeroPolicy))
     }
     for agent in map(load_agent, finished.glob("agents/*.npz")):
         variant = ":actions=prices" if agent.settings["actions"] == "prices" else ""
         policies[agent.name + variant, agent.seed] = agent
     solution = policies["optimal", None] = solve(problem)
     assert policies.keys() == stored.keys()
-    assert len({gap["mean"] for gap in stored.values()}) == 8
+    assert len({gap["mean"] for gap in stored.values()}) == 9
     for key, policy in policies.items():
         assert vars(evaluate(policy, solution, 100).gap) == pytest.approx(stored[key], abs=1e-9)
 
 
 def test_a_rerun_does_only_what_is_missing_or_damaged(finished, folder, pool):
-    assert rerun(folder) == Outcome(0, 8, {})
+    assert rerun(folder) == Outcome(0, 9, {})
     next(folder.glob("jobs/*_pathwise_seed1_*")).unlink()
     edited, cut = next(folder.glob("jobs/*myopic*")), next(folder.glob("jobs/*random*"))
     edited.write_text(edited.read_text().replace('"mean": 0.0', '"mean": 0.00'))
     cut.write_bytes(cut.read_bytes()[:100])
     with pytest.warns(UserWarning, match="damaged"):
-        assert rerun(folder) == Outcome(3, 5, {})
-    assert pool.calls == ["run_job"] * 3
+        assert rerun(folder) == Outcome(3, 6, {})
+    assert pool.calls == ["run_jobs"] * 3
     assert gaps(folder) == gaps(finished)
 
 
 def test_a_damaged_solution_is_solved_again_and_more_seeds_join_the_rest(folder, pool):
     next(folder.glob("solutions/*.npz")).write_bytes(b"PK")
-    assert rerun(folder, agents="pathwise", seeds=3) == Outcome(1, 6, {})
-    assert pool.calls == ["solve_problem", "run_job"]
-    assert [row.seeds for row in load_results(folder).rows[4:]] == [3, 2]
+    assert rerun(folder, agents="pathwise", seeds=3) == Outcome(1, 7, {})
+    assert pool.calls == ["solve_problem", "run_jobs"]
+    assert [row.seeds for row in load_results(folder).rows[5:]] == [3, 2]
 
 
 def test_a_copied_or_resaved_job_counts_once(finished, folder):
@@ -71,27 +82,27 @@ def test_a_copied_or_resaved_job_counts_once(finished, folder):
 
 
 def test_a_failed_job_is_reported_while_the_rest_go_on_and_is_tried_again(tmp_path, pool):
-    pool.fails = lambda _, subject: getattr(subject, "policy", None) == "myopic"
+    pool.fails = failing("myopic")
     failed = {f"myopic on {NAME}": "out of <luck>"}
-    assert rerun(tmp_path, agents=[]) == Outcome(3, 0, failed)
+    assert rerun(tmp_path, agents=[]) == Outcome(4, 0, failed)
     assert write_report(tmp_path).failures == failed
     assert "out of &lt;luck&gt;" in (tmp_path / "report.html").read_text(encoding="utf-8")
     pool.fails = lambda *_: False
-    assert rerun(tmp_path, agents=[]) == Outcome(1, 3, {})
+    assert rerun(tmp_path, agents=[]) == Outcome(1, 4, {})
     assert load_results(tmp_path).failures == {}
 
 
 def test_a_failed_solve_fails_only_the_jobs_of_its_problem(tmp_path, pool):
     pool.fails = lambda name, subject: name == "solve_problem" and subject.problem.name == "paper"
     outcome = rerun(tmp_path, ["paper", awkward_problem()], agents=[])
-    assert (outcome.done, len(outcome.failed)) == (4, 4)
+    assert (outcome.done, len(outcome.failed)) == (5, 5)
     assert "not solved" in outcome.failed["myopic on paper"]
 
 
 def test_a_folder_of_nothing_but_failures_has_a_report(tmp_path, pool):
     pool.fails = lambda *_: True
     rerun(tmp_path, agents=[])
-    assert (write_report(tmp_path).runs, len(load_results(tmp_path).failures)) == ([], 4)
+    assert (write_report(tmp_path).runs, len(load_results(tmp_path).failures)) == ([], 5)
 
 
 @pytest.mark.parametrize(
@@ -112,8 +123,8 @@ def test_results_that_cannot_be_compared_are_never_mixed(folder, changes, messag
 
 
 def test_overwrite_discards_every_seed_that_differs_and_nothing_else(folder, pool):
-    assert rerun(folder, agents="pathwise", seeds=1, steps=0, overwrite=True) == Outcome(1, 4, {})
-    rows = write_report(folder).rows[4:]
+    assert rerun(folder, agents="pathwise", seeds=1, steps=0, overwrite=True) == Outcome(1, 5, {})
+    rows = write_report(folder).rows[5:]
     assert [(row.seeds, row.steps > 0) for row in rows] == [(1, False), (2, True)]
     assert len(list(folder.glob("agents/*"))) == 3
 
@@ -151,9 +162,9 @@ def test_after_a_kill_the_same_command_finishes_the_benchmark(tmp_path, finished
         os.killpg(first.pid, getattr(signal, name))
         assert b"Traceback" not in first.communicate()[1]
     kept = stamps(out)
-    assert (first.returncode, 5 <= len(kept) < 20) == (status, True)
+    assert (first.returncode, 5 <= len(kept) < 21) == (status, True)
     second = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert f"20 jobs: {len(kept)} stored, {20 - len(kept)} to run" in second.stderr
+    assert f"21 jobs: {len(kept)} stored, {21 - len(kept)} to run" in second.stderr
     assert stamps(out).items() > kept.items()
     assert gaps(out).items() > gaps(finished).items()
 
