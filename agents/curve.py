@@ -19,7 +19,7 @@ _SMALLEST_GAP = 1e-6
 def save_curve(path: PathLike, agent: Agent, baselines: Mapping[str, Evaluation]) -> None:
     """Draw profit and gap against steps, with the optimum and at least one baseline."""
     first = next(iter(baselines.values()))
-    is_mean = agent.problem.infinite and agent.problem.discount == 1
+    is_mean = agent.problem.is_average
     figure = Figure(figsize=(10, 4), layout="constrained")
     profit, *gaps = figure.subplots(1, 1 + first.has_gap, squeeze=False)[0]
     keys = "steps", "value", "gap", "low", "high"

@@ -1,21 +1,15 @@
 """How both solvers measure their own error: by the change in value between ever finer grids."""
 
 import warnings
-from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.errors import InputError
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.numerics.grid import Span
 from subst_env.solvers.period.stage import AccuracyWarning
 from subst_env.solvers.solution import Solution
-
-_Solved = TypeVar("_Solved", bound=Solution)
-_WIDENINGS = 10
 
 
 def sample_periods(horizon: int, most: int) -> list[int]:
@@ -50,19 +44,6 @@ def remaining_error(measures: list[Floats]) -> float:
     changes = abs(np.diff(measures[-3:], axis=0)).max(1)
     ratio = min(changes[-1] / changes[0], 0.75) if len(changes) > 1 and changes[0] > 0 else 0.7
     return float(max(1, ratio / (1 - ratio)) * changes[-1])
-
-
-def widening(problem: Problem, span: Span, solve: Callable[[Span], _Solved | Span]) -> _Solved:
-    """Solve on a range, and again for as long as the solver answers with a wider one."""
-    for _ in range(_WIDENINGS):
-        answer = solve(span)
-        if not isinstance(answer, Span):
-            return answer
-        span = answer
-    raise InputError(
-        f"The best orders of {problem.name!r} grow without limit, because stock costs nothing to "
-        "carry to the end. Lower costs.salvage or raise costs.holding."
-    )
 
 
 def warn_if_missed(solution: Solution, tolerance: float, failures: int = 0) -> None:

@@ -27,14 +27,9 @@ class Optimum(Solution):
     exact = True
 
     @property
-    def is_average(self) -> bool:
-        """Whether the objective is the mean profit a period."""
-        return self.problem.infinite and self.problem.discount == 1
-
-    @property
     def average_profit(self) -> float:
         """The optimal mean profit a period, for an infinite horizon with a discount of 1."""
-        if not self.is_average:
+        if not self.problem.is_average:
             raise InputError(
                 'average_profit needs horizon = "infinite" and discount = 1. Use expected_value.'
             )
@@ -43,8 +38,9 @@ class Optimum(Solution):
     def summary(self) -> str:
         """Return the optimum and its error in a clause."""
         caveat = "" if self.converged else " (the tolerance was not met)"
+        objective = "mean profit a period" if self.problem.is_average else "value"
         return (
-            f"Optimal {'mean profit a period' if self.is_average else 'value'} of "
+            f"Optimal {objective} of "
             f"{self.problem.name}: {money(self.expected_value)} +/- {self.error:.2g}{caveat}"
         )
 

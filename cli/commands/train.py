@@ -124,7 +124,7 @@ def _print_scores(solution: "Solution", scores: Mapping[str, "Evaluation"]) -> N
     header = ["policy", "profit", "gap [95% interval]" if first.has_gap else "gap"]
     rows = [[name, money(score.value.mean), score.gap_text()] for name, score in scores.items()]
     problem = solution.problem
-    is_mean = problem.infinite and problem.discount == 1
+    is_mean = problem.is_average
     what = "mean profit a period" if is_mean else "expected profit"
     kind = "Bayes-optimal" if problem.hidden else "optimal"
     known = f"The {kind} {what} of {problem.name} is {'at most ' * (not solution.exact)}{best}."

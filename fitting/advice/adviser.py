@@ -175,7 +175,7 @@ def advise(
         on_order=layout.on_order(state) if waits else None,
         lead_time=problem.lead_time if waits else None,
         whole_units=problem.whole_units,
-        per_period=problem.infinite and problem.discount == 1,
+        per_period=problem.is_average,
         gap=gap,
         expected_waste=None if waste is None else waste[0],
         mean_waste=None if waste is None else waste.mean(0),

@@ -7,20 +7,15 @@ from subst_env.errors import InputError
 from subst_env.model.choice import Linear, Logit
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import mean_customers
-from subst_env.solvers.accuracy import (
-    allowed_error,
-    probe_states,
-    remaining_error,
-    warn_if_missed,
-    widening,
-)
+from subst_env.solvers.accuracy import allowed_error, probe_states, remaining_error, warn_if_missed
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation, relax
 from subst_env.solvers.decomposition.solution import CategorySolution
 from subst_env.solvers.decomposition.starts import is_worth_trying, start_gain
 from subst_env.solvers.decomposition.tuning import MAX_STEPS, TUNING_POINTS, tune
-from subst_env.solvers.numerics.grid import Span, span_of
+from subst_env.solvers.numerics.grid import TRIES, Span, span_of
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.period.shortage import smoothing_error
+from subst_env.solvers.ranges import Binds, widening
 
 MAX_PRODUCTS = {Logit: 1000, Linear: 200}
 """Time grows with the products under logit, and with their cube under linear choice."""
@@ -41,15 +36,15 @@ def solve_by_products(
     _refuse_unsupported(problem)
     tolerance = tolerance or (2e-5 if problem.volume is None else 1e-4)
     span = span_of(problem, 16, max_inventory)
-    solution = widening(problem, span, lambda span: _refine(problem, span, tolerance, bar))
+    solution = widening(
+        problem.name, span, lambda span: _refine(problem, span, tolerance, bar), TRIES
+    )
     warn_if_missed(solution, tolerance)
     return solution
 
 
-def _refine(
-    problem: Problem, span: Span, tolerance: float, bar: ProgressBar
-) -> CategorySolution | Span:
-    """Refine on one range. Return the solution, or a wider range if orders reach this one's top."""
+def _refine(problem: Problem, span: Span, tolerance: float, bar: ProgressBar) -> CategorySolution:
+    """Refine on one range. It binds if the best orders reach its top."""
     grid, probes = Grid(problem, span.axes(_POINTS[0]), 0), probe_states(problem, span, 1)
     bar.start("Tightening the bound", MAX_STEPS)
     signal, tangents = tune(grid, span, tolerance, bar.advance)
@@ -64,7 +59,7 @@ def _refine(
         relaxation, policies = relax(grid, signal, tangents)
         bar.advance()
         if wider := span.widened(policies.base_stock.max((0, 1))):
-            return wider
+            raise Binds(wider)
         starts.append(relaxation.start_values())
         measures.append(_measure(relaxation, probes))
         if level:

@@ -17,19 +17,14 @@ from subst_env.arrays import Floats
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_spread
-from subst_env.solvers.accuracy import (
-    allowed_error,
-    probe_states,
-    remaining_error,
-    warn_if_missed,
-    widening,
-)
+from subst_env.solvers.accuracy import allowed_error, probe_states, remaining_error, warn_if_missed
 from subst_env.solvers.dp.induction import ValueFunctions, backward_induction
 from subst_env.solvers.dp.limits import MAX_PRODUCTS, affordable, refuse_oversize
 from subst_env.solvers.dp.solution import ExactSolution
-from subst_env.solvers.numerics.grid import Span, span_of
+from subst_env.solvers.numerics.grid import TRIES, Span, span_of
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.period.shortage import smoothing_error
+from subst_env.solvers.ranges import Binds, widening
 
 
 @dataclass(frozen=True)
@@ -61,15 +56,17 @@ def solve_exactly(
     refuse_oversize(problem, plan.points[1])
     tolerance = tolerance or max(plan.tolerance, 3e-4 * _has_kinks(problem))
     span = span_of(problem, plan.periods_of_stock, max_inventory)
-    solution = widening(problem, span, lambda span: _refine(problem, plan, span, tolerance, bar))
+    solution = widening(
+        problem.name, span, lambda span: _refine(problem, plan, span, tolerance, bar), TRIES
+    )
     warn_if_missed(solution, tolerance, solution.failures)
     return solution
 
 
 def _refine(
     problem: Problem, plan: _Plan, span: Span, tolerance: float, bar: ProgressBar
-) -> ExactSolution | Span:
-    """Refine on one range. Return the solution, or a wider range if orders reach this one's top."""
+) -> ExactSolution:
+    """Refine on one range. It binds if the best orders reach its top."""
     probes, money = probe_states(problem, span, 4), scales_of(problem).money
     precision = float(np.clip(np.sqrt(tolerance) / 10, 1e-5, 1e-3))
     unavoidable = smoothing_error(problem) + precision**2 * money * problem.horizon / 10
@@ -81,7 +78,7 @@ def _refine(
             problem, axes, nodes, precision, bar.advance
         )
         if wider := span.widened(ordered):
-            return wider
+            raise Binds(wider)
         measures.append(_measure(functions, probes, precision))
         if level:
             value, remaining = float(measures[-1][0]), remaining_error(measures)

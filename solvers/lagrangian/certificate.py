@@ -20,7 +20,6 @@ from subst_env.solvers.lagrangian.shares import even_grid, whole_grid
 from subst_env.solvers.lagrangian.solution import ShopSolution
 from subst_env.solvers.lagrangian.tables import starts
 from subst_env.solvers.lagrangian.tuning import MAX_STEPS, tune
-from subst_env.solvers.lattice.grid.prices import has_one_price
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.reference import ReferenceSolution
 from subst_env.solvers.solution import Solution
@@ -174,7 +173,7 @@ def _unproven(problem: Problem) -> str | None:
     """Return why the sum of the products' values is no bound, if it is not."""
     if "switching" in problem.features:
         return "customers who switch tie the products' stocks together"
-    if problem.choice.name != "logit" and not has_one_price(problem):
+    if problem.choice.name != "logit" and not problem.has_one_price:
         return f"under {problem.choice.name} choice with frictions the prices are not optimised"
     return None
 

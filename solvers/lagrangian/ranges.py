@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.errors import InputError
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_std
@@ -15,7 +14,7 @@ from subst_env.solvers.lagrangian.coupling import Multipliers
 from subst_env.solvers.lagrangian.programme import Programme, Solved
 from subst_env.solvers.lagrangian.tables import starts
 from subst_env.solvers.lattice.grid.axis import Axis
-from subst_env.solvers.lattice.ranges import first_ranges
+from subst_env.solvers.ranges import Binds, first_ranges, widening
 
 _WIDENINGS = 24
 """Each adds about a third, so orders that outgrow so many are a thousand times the guess."""
@@ -109,13 +108,11 @@ def settled(
     span: Range, build: Callable[[Range], Programme], multipliers: Multipliers
 ) -> tuple[Range, Programme, Solved]:
     """Solve a product on ever wider ranges, until its best decisions keep clear of the ends."""
-    for _ in range(_WIDENINGS):
-        programme = build(span)
-        solved = programme.solve(multipliers)
-        if (wider := span.widened(solved)) == span:
-            return span, programme, solved
-        span = wider
-    raise InputError(
-        f"The best orders of {span.problem.products[span.product]!r} grow without limit, because "
-        "stock costs nothing to carry to the end. Lower costs.salvage or raise costs.holding."
-    )
+
+    def solve(span: Range) -> tuple[Range, Programme, Solved]:
+        solved = (programme := build(span)).solve(multipliers)
+        if (wider := span.widened(solved)) != span:
+            raise Binds(wider)
+        return span, programme, solved
+
+    return widening(span.problem.products[span.product], span, solve, _WIDENINGS)

@@ -74,7 +74,7 @@ def binding_bounds(
             need = MUST if line[-1] > line[:-1].max() + tie else need
             bound = of_order if widest < top + axis.floor else of_position
             bound[j] = max(bound[j], need)
-    if lattice.free_prices:
+    if problem.has_free_prices:
         chart, (low, high) = chart_of(problem), box_in(problem, period, lattice.box)
         least, most = chart.limits(problem, period)
         close, used = (high - low) / (lattice.points - 1) / 4, chart.of(shares.reshape(-1, size))

@@ -16,7 +16,6 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
-from subst_env.model.shocks import demand_at
 from subst_env.solvers.accuracy import (
     allowed_error,
     remaining_error,
@@ -26,12 +25,10 @@ from subst_env.solvers.accuracy import (
 from subst_env.solvers.lattice import size
 from subst_env.solvers.lattice.binding import MUST, SHOULD
 from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.grid.prices import chart_of, has_free_prices
+from subst_env.solvers.lattice.grid.prices import chart_of
 from subst_env.solvers.lattice.ranges import (
     CAREFUL,
     USUAL_LEVEL,
-    Ranges,
-    first_ranges,
     is_exact,
     lattice_of,
     starting_ranges,
@@ -40,6 +37,7 @@ from subst_env.solvers.lattice.solution import LatticeSolution
 from subst_env.solvers.lattice.sweep import sweep
 from subst_env.solvers.lattice.tables import Tables
 from subst_env.solvers.numerics.progress import ProgressBar
+from subst_env.solvers.ranges import Binds, Ranges, first_ranges, widening
 
 TOLERANCE = 1e-3
 _EXACT = 1e-7
@@ -102,50 +100,47 @@ class _Search:
 
     def solved(self, level: int, guess: Tables | None) -> Tables:
         """Solve at one level, widening the ranges for as long as a bound binds."""
-        while True:
-            lattice = lattice_of(self.problem, self.ranges, level)
-            found, wider = sweep(lattice, partial(self._wider, lattice), self.aim, guess, self.bar)
-            if wider is None:
-                return found
-            self.ranges, guess = wider, found if self.problem.shelf_life.any() else guess
 
-    def _wider(self, lattice: Lattice, needs: np.ndarray) -> Ranges | None:
+        def solve(ranges: Ranges) -> Tables:
+            nonlocal guess
+            self.ranges, tables = ranges, Tables.empty(lattice_of(self.problem, ranges, level))
+            if guess and self.problem.infinite:
+                tables.values[0] = guess.carried_to(tables.lattice)
+            guess = tables if self.problem.expires.any() and self.problem.infinite else guess
+            sweep(tables, partial(self._check, tables.lattice), self.aim, self.bar)
+            return tables
+
+        return widening(self.problem.name, self.ranges, solve)
+
+    def _check(self, lattice: Lattice, needs: np.ndarray) -> None:
+        """Widen every bound that must, and those that should if that is cheap."""
+        if not needs.any():
+            return
         problem = self.problem
-        wider = self.ranges.widened(lattice, needs >= SHOULD)
+        wider = self.ranges.widened(problem, needs >= SHOULD, lattice.steps)
         level = lattice.level if self.exact else max(lattice.level, USUAL_LEVEL)
         if size.fits(lattice_of(problem, wider, level), CAREFUL):
-            return wider
+            raise Binds(wider)
         if needs.max() < MUST:
             self.skipped |= {problem.products[j] for j in np.flatnonzero(needs.any(0))}
-            return None
-        wider = self.ranges.widened(lattice, needs >= MUST)
+            return
+        wider = self.ranges.widened(problem, needs >= MUST, lattice.steps)
         if not size.fits(needed := lattice_of(problem, wider, lattice.level)):
             # The size check cannot foresee such orders, so it vouches for no change.
             raise size.refusal(needed, lambda _: False, ", because its best orders are so large")
-        return wider
+        raise Binds(wider)
 
     def deepened(self, tables: Tables) -> tuple[Tables, Floats, float]:
         """Return tables on ranges that demand seldom leaves, their lowest trusted positions
         (periods, J), and the error that the ranges cause above those."""
-        problem, stock = self.problem, scales_of(self.problem).stock
-        market, periods = problem.market, np.arange(tables.lattice.periods)
-        brisk = np.minimum(market.most, 2 * scales_of(problem).usual_shares)[periods]
-        lowest = [
-            demand_at(problem, periods, q, -5.0).min(0) for q in (market.least[periods], brisk)
-        ]
-        returns = (np.min(lowest, 0) < 0) & (not problem.whole_units)
-        bottoms, error = np.zeros((len(periods), len(stock))), 0.0
-        base = np.minimum(problem.start_low, 0)
-        while not problem.lost_sales or returns.any():
-            ranges, narrow = self.ranges, tables
-            floor = base + 1.5 * (ranges.floor - base)
-            headroom = returns * (1.5 * ranges.headroom + stock / 2)
-            wider = replace(ranges, floor=floor, headroom=headroom)
+        problem, base = self.problem, np.minimum(self.problem.start_low, 0)
+        bottoms, error = np.zeros((tables.lattice.periods, problem.n_products)), 0.0
+        while (wider := self.ranges.deepened(problem)).headroom.any() or not problem.lost_sales:
             lattice = lattice_of(problem, wider, 0 if self.exact else 1)
             allowed = allowed_error(problem, tables.expected_value(), self.tolerance)
             if error and not size.fits(lattice, CAREFUL if error < allowed / 2 else self.patience):
                 break
-            self.ranges = wider
+            self.ranges, narrow = wider, tables
             tables = self.solved(0, narrow)
             enough = allowed * (self.aim / self.tolerance) * 2 + narrow.error + tables.error
             before, (bottoms, error) = error, _agreement(narrow, tables, base, enough)
@@ -159,7 +154,7 @@ class _Search:
         problem, probes = self.problem, _probes(tables.lattice, bottoms)
         measures, error, anywhere = [_measure(tables, probes)], np.inf, np.inf
         usual = np.concatenate([[True], *[~_rationed(problem, own) for own in probes.values()]])
-        if tables.lattice.free_prices:
+        if problem.has_free_prices:
             used = chart_of(problem).of(tables.shares.reshape(-1, problem.n_products))
             cell = (self.ranges.box[1] - self.ranges.box[0]) / (tables.lattice.points - 1)
             box = np.array([used.min(0) - cell, used.max(0) + cell / 2]).clip(min=0)
@@ -200,7 +195,7 @@ def _rationed(problem: Problem, states: Floats) -> np.ndarray:
     """Tell where prices must ration stock until more arrives. What is left of it is worth about
     -x ln x, which no lattice follows closely."""
     small = (states > 0) & (states < scales_of(problem).stock[problem.state.owner])
-    rationed = problem.lost_sales and has_free_prices(problem) and not problem.whole_units
+    rationed = problem.lost_sales and problem.has_free_prices and not problem.whole_units
     return np.any(small & (problem.lead_time[problem.state.owner] > 0) & rationed, axis=1)
 
 
@@ -209,7 +204,7 @@ def _agreement(narrow: Tables, wide: Tables, base: Floats, enough: float) -> tup
     `enough`, but no higher than `base`, and the largest difference above those."""
     small, large, problem = narrow.lattice, wide.lattice, narrow.lattice.problem
     floors = np.array([axis.floor * axis.step for axis in small.axes])
-    if problem.infinite and problem.discount == 1:
+    if problem.is_average:
         return (floors + base)[None] / 2, abs(narrow.gain - wide.gain)
     numbers, depths, kept = [], [], []
     for j, (old, new) in enumerate(zip(small.axes, large.axes, strict=True)):
@@ -240,7 +235,7 @@ def _agreement(narrow: Tables, wide: Tables, base: Floats, enough: float) -> tup
 def _probes(lattice: Lattice, bottoms: Floats) -> dict[int, Floats]:
     """Return seeded states all over the solved range, for a sample of periods."""
     problem, rng, probes = lattice.problem, np.random.default_rng(0), {}
-    if problem.infinite and problem.discount == 1:
+    if problem.is_average:
         return {}
     for period in sample_periods(lattice.periods, 4):
         states = np.zeros((48 if period else 128, problem.state.width))

@@ -30,14 +30,14 @@ class Repricer:
         self.tables, lattice = tables, tables.lattice
         small = price_count(lattice) * tables.orders.nbytes <= _MOST_BYTES
         self._known: dict[tuple[int, bytes], _Found] | None = None
-        if small and not lattice.free_prices:
+        if small and not lattice.problem.has_free_prices:
             self._known = {}
 
     def values(self, location: Location, period: int, shares: Floats) -> Floats:
         """Return the relative value of states when their shares (n, J) are given."""
         tables, lattice, problem = self.tables, self.tables.lattice, self.tables.lattice.problem
         orders, ordering = np.zeros(location.above.shape), np.zeros(location.weights.shape, bool)
-        groups = _groups(shares, lattice.free_prices)
+        groups = _groups(shares, problem.has_free_prices)
         for group in range(groups.max() + 1):
             rows = np.flatnonzero(groups == group)
             corners, own = location.corners[:, rows], shares[rows]

@@ -20,6 +20,7 @@ from subst_env.solvers.lattice.period.expectation import DENSE_NUMBERS
 from subst_env.solvers.lattice.period.passes import takes_passes
 from subst_env.solvers.lattice.period.switching import switches
 from subst_env.solvers.numerics.memory import memory_limit
+from subst_env.solvers.ranges import TooLargeError
 
 MOST_SIZE = 8e10
 """The largest solve that is started."""
@@ -28,16 +29,12 @@ _ROW = 150
 """A sum of this many terms counts as one action value: BLAS adds them in the time of one fetch."""
 
 
-class TooLargeError(InputError):
-    """The lattice does not fit."""
-
-
 def price_count(lattice: Lattice) -> int:
     """Return about how many combinations of prices the longest price grid has."""
     problem = lattice.problem
     if (ladder := problem.ladder) is not None:
         return math.prod((ladder.last - ladder.first + 1).max(0).tolist())
-    return lattice.tried_points ** len(lattice.axes) if lattice.free_prices else 1
+    return lattice.tried_points ** len(lattice.axes) if problem.has_free_prices else 1
 
 
 def pair_count(lattice: Lattice) -> int:

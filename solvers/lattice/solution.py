@@ -13,7 +13,7 @@ from subst_env.model.decision import Decision, checked_period
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
 from subst_env.solvers.lattice.grid.axis import AgedAxis, Axis
-from subst_env.solvers.lattice.grid.lattice import Lattice, expires
+from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.ranges import exact_steps
 from subst_env.solvers.lattice.repricing import Repricer
 from subst_env.solvers.lattice.tables import Location, Tables
@@ -52,7 +52,7 @@ class LatticeSolution(Optimum):
         self._tops = (self.lattice.tops + floors) * self.lattice.steps
         # Stock that expires is answered for if each age holds at most the largest order.
         aged = [axis.max_order for axis in self.lattice.axes]
-        self.top = np.where(expires(self.problem), aged, self._tops[0])
+        self.top = np.where(self.problem.expires, aged, self._tops[0])
         self._repricer = Repricer(tables)
         self._on_nodes_only = exact_steps(self.problem) is not None
 
@@ -186,7 +186,7 @@ class LatticeSolution(Optimum):
             if is_aged
             else replace(axis, line=replace(supply, shelf_life=0))
             for axis, supply, is_aged in zip(
-                axes, problem.state.supplies, expires(problem), strict=True
+                axes, problem.state.supplies, problem.expires, strict=True
             )
         )
         lattice = Lattice(problem, axes, state["level"], stored_array(state, "box", 2, size))

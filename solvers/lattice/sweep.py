@@ -19,37 +19,29 @@ from subst_env.solvers.lattice.period.backup import Backup, layouts_of
 from subst_env.solvers.lattice.period.expectation import Expectation
 from subst_env.solvers.lattice.period.orders import best_orders, best_values
 from subst_env.solvers.lattice.period.polish import Polisher
-from subst_env.solvers.lattice.ranges import Ranges
 from subst_env.solvers.lattice.size import MOST_SIZE, size_of, sweep_size
 from subst_env.solvers.lattice.tables import Tables
 from subst_env.solvers.numerics.progress import ProgressBar
 
-Widen = Callable[[np.ndarray], Ranges | None]
-"""Answers the bounds that bind with wider ranges, or with None to carry on."""
+Check = Callable[[np.ndarray], None]
+"""Is shown the `binding_bounds` of a period, and raises `Binds` unless the sweep may go on."""
 
 
-def sweep(
-    lattice: Lattice, widen: Widen, aim: float, guess: Tables | None, bar: ProgressBar
-) -> tuple[Tables, Ranges | None]:
-    """Return the optimal tables, or unfinished ones with the wider ranges that are needed first.
-
-    Value iteration starts from `guess`, and stops at a relative error of `aim`.
-    """
-    tables, backup = Tables.empty(lattice), None
-    label = f"Solving on {np.prod(lattice.shape):,} states"
-    if lattice.problem.infinite:
-        if guess is not None:
-            tables.values[0] = guess.carried_to(lattice)
-        return tables, _iterate(tables, _backup(lattice, 0, None), widen, aim, bar, label)
-    bar.start(label, lattice.periods)
+def sweep(tables: Tables, check: Check, aim: float, bar: ProgressBar) -> None:
+    """Fill in the optimum. Value iteration goes on from the tables, to a relative error `aim`."""
+    lattice, backup = tables.lattice, None
+    is_infinite = lattice.problem.infinite
+    bar.start(
+        f"Solving on {np.prod(lattice.shape):,} states", 100 if is_infinite else lattice.periods
+    )
+    if is_infinite:
+        _iterate(tables, _backup(lattice, 0, None), check, aim, bar)
+        return
     for period in reversed(range(lattice.periods)):
         backup = _backup(lattice, period, backup)
-        tables.values[period], wider = _decide(tables, backup, widen)
-        if wider:
-            return tables, wider
+        tables.values[period] = _decide(tables, backup, check)
         tables.error += _ignored(backup)
         bar.advance()
-    return tables, None
 
 
 def _backup(lattice: Lattice, period: int, other: Backup | None) -> Backup:
@@ -70,8 +62,8 @@ def _backup(lattice: Lattice, period: int, other: Backup | None) -> Backup:
     return Backup(lattice, period, price_grid, expectation, layouts, polisher)
 
 
-def _decide(tables: Tables, backup: Backup, widen: Widen) -> tuple[Floats, Ranges | None]:
-    """Write a period's decisions. Return its values, and wider ranges if it needs them."""
+def _decide(tables: Tables, backup: Backup, check: Check) -> Floats:
+    """Write a period's decisions, check them against the bounds, and return its values."""
     lattice, period, layouts = tables.lattice, backup.period, backup.layouts
     table, priced = backup.table(tables.continuation(period))
     orders = best_orders(lattice, period, layouts, table)
@@ -80,11 +72,11 @@ def _decide(tables: Tables, backup: Backup, widen: Widen) -> tuple[Floats, Range
     shares = backup.price_grid.shares[0]
     if priced is not None:
         shares = orders.shares(
-            layouts, priced, lattice.free_prices and not lattice.problem.whole_units
+            layouts, priced, lattice.problem.has_free_prices and not lattice.problem.whole_units
         )
     tables.shares[period] = shares
-    needs = binding_bounds(lattice, period, layouts, table, orders, shares)
-    return orders.values, widen(needs) if needs.any() else None
+    check(binding_bounds(lattice, period, layouts, table, orders, shares))
+    return orders.values
 
 
 def _ignored(backup: Backup) -> float:
@@ -97,21 +89,18 @@ def _ignored(backup: Backup) -> float:
     return float(unit * backup.expectation.ignored.sum() + demand.missed * demand.mean * sales)
 
 
-def _iterate(
-    tables: Tables, backup: Backup, widen: Widen, aim: float, bar: ProgressBar, label: str
-) -> Ranges | None:
-    """Write the tables of an infinite horizon, or return wider ranges as soon as one binds."""
+def _iterate(tables: Tables, backup: Backup, check: Check, aim: float, bar: ProgressBar) -> None:
+    """Write the tables of an infinite horizon, by relative value iteration."""
     lattice, values = tables.lattice, tables.values[0]
     problem, damping, spans = lattice.problem, 1.0, []
     # The effect of an order needs about so many sweeps to pass through all that is carried.
     settling = 4 + 2 * max(axis.carried for axis in lattice.axes)
     # Values carried over from fewer ages are right again once those ages have gone.
-    check = settling // 2 if values.any() and problem.shelf_life.any() else settling
+    due = settling // 2 if values.any() and problem.shelf_life.any() else settling
     # A bracket that has not moved while stock could cross the range many times never will.
     patience = 200 + 20 * max(axis.size for axis in lattice.axes)
     # A small lattice costs about as much as 30,000 values, whatever its size.
     most = int(max(MOST_SIZE / 10, 4 * size_of(lattice)) / (sweep_size(lattice) + 30_000))
-    bar.start(label, 100)
     while True:
         change = best_values(lattice, 0, backup.layouts, backup.table(values, False)[0]) - values
         low, high = float(change.min()), float(change.max())
@@ -123,10 +112,9 @@ def _iterate(
         if count > settling + 8 and spans[-1] > 0.4 * spans[-9]:
             damping = 0.7  # eight sweeps did not shrink the bracket by much more than half
         values += damping * (change - change[lattice.origin])
-        if count == check:  # a range that is too short shows long before the end
-            check *= 4
-            if wider := _decide(tables, backup, widen)[1]:
-                return wider
+        if count == due:  # a range that is too short shows long before the end
+            due *= 4
+            _decide(tables, backup, check)
         if count < 100:
             bar.advance()
     tables.error = spans[-1] + _ignored(backup)
@@ -136,4 +124,4 @@ def _iterate(
     else:
         values -= values[lattice.origin]
         tables.gain = middle
-    return _decide(tables, backup, widen)[1]
+    _decide(tables, backup, check)

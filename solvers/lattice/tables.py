@@ -160,7 +160,7 @@ class Tables:
         )
         late = lattice.late_orders(period)[0]
         customers = max(mean_customers(problem, period), 1e-100)
-        apart = _ALIKE_DEMAND * lattice.steps.max() * lattice.free_prices
+        apart = _ALIKE_DEMAND * lattice.steps.max() * problem.has_free_prices
         remaining = location.weights.copy()
         options: list[tuple[Ints, Floats, Floats]] = []
         while len(options) < _KINDS and (rows := each[remaining.max(1) > 1e-9]).size:
@@ -227,7 +227,7 @@ class Tables:
     def expected_value(self) -> float:
         """Return the mean value over the start, or else the mean profit a period."""
         lattice, problem = self.lattice, self.lattice.problem
-        if problem.infinite and problem.discount == 1:
+        if problem.is_average:
             return self.gain
         low, high, layout = problem.start_low, problem.start_high, problem.state
         middle = problem.start_rows((low + high) / 2)[None]

@@ -19,15 +19,12 @@ from subst_env.model.markets import Markets
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import demand_key
 from subst_env.model.supply import Amounts
+from subst_env.solvers.ranges import TooLargeError
 
 MOST_ENTRIES = 30_000_000
 """The most rows of any table. About 2 GB is then in use."""
 _NEVER = 1e-14
 """Sales that are rarer than this in every state are left out."""
-
-
-class TooLargeError(InputError):
-    """A table would not fit, or a solve would take too long."""
 
 
 class Outcomes(NamedTuple):

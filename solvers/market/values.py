@@ -73,7 +73,7 @@ class Values:
     @cached_property
     def expected_value(self) -> float:
         """The value at the start, or the mean profit a period."""
-        if self.problem.infinite and self.problem.discount == 1:
+        if self.problem.is_average:
             return self.gain
         if self.resolution == 1:
             return float((self.table[0, self.starts] @ self.markets.start).mean())

@@ -68,7 +68,7 @@ def _widened(
                 return found
             raise
         apart = abs(wide.table[:, wide.tables.index(narrow.tables.states)] - narrow.table).max(2)
-        drift, is_average = abs(wide.gain - narrow.gain), problem.infinite and problem.discount == 1
+        drift, is_average = abs(wide.gain - narrow.gain), problem.is_average
         enough = allowed_error(problem, wide.expected_value, tolerance) / 4
         enough += 2 * (wide.error + narrow.error)
         # Values relative to the origin are known less well than the mean profit itself.

@@ -15,6 +15,8 @@ from subst_env.model.scales import scales_of, stock_slopes
 from subst_env.model.shocks import demand_at
 from subst_env.solvers.numerics.splines import Axes
 
+TRIES = 10
+"""Orders that outgrow so many spans are thousands of times the first."""
 _EVEN_PART = 0.2
 """The part of the knots that ignores the measured roughness, so that no region goes unwatched."""
 

@@ -13,12 +13,11 @@ from subst_env.model.demand import demand_in
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.accuracy import warn_if_missed
-from subst_env.solvers.lattice.grid.prices import has_free_prices
-from subst_env.solvers.lattice.ranges import first_ranges
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.optimum import Optimum
 from subst_env.solvers.plain import bellman
 from subst_env.solvers.plain.tabulation import Tabulation
+from subst_env.solvers.ranges import first_ranges
 from subst_env.solvers.scoring.regret import split_regret
 from subst_env.solvers.solution import stored_array
 
@@ -33,7 +32,7 @@ class PlainSolution(Optimum):
     def __init__(self, model: Tabulation, values: Floats, gain: float, error: float) -> None:
         self.model, self.problem, self.values, self.gain = model, model.problem, values, gain
         self.error, self.converged = error, True
-        self.expected_value = float(gain if self.is_average else model.start @ values[0])
+        self.expected_value = float(gain if self.problem.is_average else model.start @ values[0])
         self.top = model.max_position.astype(np.float64)
         self.trusted = np.ones(values.shape, bool)
 
@@ -121,7 +120,7 @@ def agreeing(
     problem: Problem, tolerance: float | None, max_inventory: Floats, bar: ProgressBar
 ) -> tuple[PlainSolution, PlainSolution]:
     """Solve on ever wider bounds. Return the first two that agree at the start and the maximum."""
-    if not problem.whole_units or has_free_prices(problem):
+    if not problem.whole_units or problem.has_free_prices:
         raise InputError(
             "The plain solver and as_mdp need demand.whole_units, and prices.ladder or fixed "
             f"prices, which {problem.name!r} lacks. Add them."
@@ -156,13 +155,15 @@ def agreeing(
             *model.index(problem.state.rows(max_inventory[None])),
         ]
         # Values relative to the origin are known less well than the mean profit itself.
-        enough = (allowed / 2 + 2 * (wide.error + narrow.error)) * (100 if wide.is_average else 1)
+        enough = (allowed / 2 + 2 * (wide.error + narrow.error)) * (
+            100 if problem.is_average else 1
+        )
         if (apart[0, wanted] <= enough).all():
             break
     wide.trusted = apart <= enough
     wide.trusted[problem.horizon :] = True
     # What wider bounds could change, and what the volume's nodes and demand's tail leave out.
-    moved = abs(wide.gain - narrow.gain) if wide.is_average else apart[apart <= enough].max()
+    moved = abs(wide.gain - narrow.gain) if problem.is_average else apart[apart <= enough].max()
     missed = max(demand_in(problem, t).missed for t in range(len(model.periods)))
     wide.error += float(moved + (1e-9 + missed) * size)
     wide.converged = bool(wide.error <= allowed)

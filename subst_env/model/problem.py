@@ -98,6 +98,30 @@ class Problem(ProblemData):
         """Whether it has a market whose state the seller does not see."""
         return self.markets is not None and self.markets.hidden
 
+    @property
+    def is_average(self) -> bool:
+        """Whether the objective is the mean profit a period."""
+        return self.infinite and self.discount == 1
+
+    @cached_property
+    def has_free_prices(self) -> bool:
+        """Whether some period allows a continuum of prices."""
+        return self.ladder is None and bool((self.market.low < self.market.high).any())
+
+    @cached_property
+    def has_one_price(self) -> bool:
+        """Whether no period leaves a choice of prices."""
+        if self.ladder is not None:
+            return bool((self.ladder.first == self.ladder.last).all())
+        return not self.has_free_prices
+
+    @cached_property
+    def expires(self) -> np.ndarray:
+        """Which products (J,) can expire before the horizon ends. The rest need no ages."""
+        ages, life = self.state.ages(self.start_rows(self.start_high)), self.shelf_life
+        soon = self.infinite | (life + (self.lead_time > 0) <= self.horizon)
+        return (life > 0) & (soon | np.array([any(own[: self.horizon]) for own in ages]))
+
     @cached_property
     def revealed(self) -> "Problem":
         """The same problem with the market's state seen. Its optimum is the clairvoyant value."""

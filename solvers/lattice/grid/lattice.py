@@ -13,13 +13,7 @@ from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_key, demand_std
 from subst_env.solvers.lattice.grid.axis import Axis
 from subst_env.solvers.lattice.grid.demand import CellDemand
-from subst_env.solvers.lattice.grid.prices import (
-    PriceGrid,
-    has_free_prices,
-    has_one_price,
-    price_grid_key,
-    price_grid_of,
-)
+from subst_env.solvers.lattice.grid.prices import PriceGrid, price_grid_key, price_grid_of
 
 
 def speculation(problem: Problem) -> Floats:
@@ -28,15 +22,7 @@ def speculation(problem: Problem) -> Floats:
         return np.zeros_like(problem.purchase)
     pays = problem.kept_to_the_end > problem.purchase + 1e-12 * problem.salvage
     arrives = np.arange(problem.horizon)[:, None] + problem.lead_time < problem.horizon
-    return np.where(pays & arrives & ~expires(problem), problem.capacity, 0.0)
-
-
-def expires(problem: Problem) -> np.ndarray:
-    """Tell which products (J,) can expire before the horizon ends. The rest need no ages."""
-    start, life = problem.start_rows(problem.start_high), problem.shelf_life
-    old = [start[problem.state.age_columns(j)][: problem.horizon].any() for j in range(len(life))]
-    soon = problem.infinite | (life + (problem.lead_time > 0) <= problem.horizon)
-    return (life > 0) & (soon | np.array(old))
+    return np.where(pays & arrives & ~problem.expires, problem.capacity, 0.0)
 
 
 def is_separable(problem: Problem) -> bool:
@@ -103,17 +89,7 @@ class Lattice:
     @cached_property
     def polished(self) -> bool:
         """Whether the best of a coarse grid of prices is improved on a fine one."""
-        return self.free_prices and len(self.axes) == 2 and is_separable(self.problem)
-
-    @cached_property
-    def free_prices(self) -> bool:
-        """Whether prices are searched on a grid."""
-        return has_free_prices(self.problem)
-
-    @cached_property
-    def nothing_to_price(self) -> bool:
-        """Whether every period has one set of prices."""
-        return has_one_price(self.problem)
+        return self.problem.has_free_prices and len(self.axes) == 2 and is_separable(self.problem)
 
     @cached_property
     def tops(self) -> Floats:

@@ -118,18 +118,6 @@ def first_within(values: Floats, peak: Floats, tie: float) -> Ints:
     return len(values) - ties.max(0).astype(np.int64)
 
 
-def has_free_prices(problem: Problem) -> bool:
-    """Tell whether some period allows a continuum of prices."""
-    return problem.ladder is None and bool((problem.market.low < problem.market.high).any())
-
-
-def has_one_price(problem: Problem) -> bool:
-    """Tell whether no period leaves a choice of prices."""
-    if problem.ladder is not None:
-        return bool((problem.ladder.first == problem.ladder.last).all())
-    return not has_free_prices(problem)
-
-
 def price_grid_key(problem: Problem, period: int) -> bytes:
     """Return what two periods share if they allow the same prices."""
     bounds = problem.market.low, problem.market.high, problem.price_min, problem.price_max

@@ -55,7 +55,7 @@ class Waiting:
         for i in range(ahead):
             t = 0 if problem.infinite else period + i
             weight, over = problem.discount**i * axis.step, None
-            if lattice.nothing_to_price:
+            if problem.has_one_price:
                 demand, share = lattice.demand(t), lattice.price_grid(t).shares[:, product]
                 returns, support, _ = demand.extent(product, share, 2 * axis.size)
                 own = demand.weights @ demand.chances(

@@ -22,7 +22,7 @@ _LONGEST_SHELF = 128
 def takes_passes(lattice: Lattice) -> bool:
     """Tell whether this way suits a lattice."""
     axes = lattice.axes
-    suits = len(axes) == 2 and lattice.nothing_to_price and is_separable(lattice.problem)
+    suits = len(axes) == 2 and lattice.problem.has_one_price and is_separable(lattice.problem)
     aged = any(axis.supply.shelf_life for axis in axes)
     return suits and aged and max(axis.size for axis in axes) <= _LONGEST_SHELF
 

@@ -10,7 +10,7 @@ from subst_env.solvers import evaluate, load_solution, solve
 from subst_env.solvers.lattice import refinement
 from subst_env.solvers.lattice.grid.axis import Axis
 from subst_env.solvers.lattice.grid.layout import Layout
-from subst_env.solvers.lattice.ranges import first_ranges
+from subst_env.solvers.ranges import first_ranges
 
 
 class Started(Exception):
