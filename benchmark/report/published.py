@@ -41,8 +41,13 @@ def _shown(results: Results, kind: Any, key: str) -> list[Any]:
     same = {
         name for name, p in results.problems.items() if data["problems"].get(name) == _digest(p)
     }
-    rows = (_row(kind, data[f"{key}_fields"], line) for line in data[key] if line[0] in same)
+    rows = (row for row in shipped(kind, key) if row.problem in same)
     return [row for row in rows if row.seeds and (row.problem, row.policy) not in trained]
+
+
+def shipped(kind: Any, key: str) -> list[Any]:
+    """Return all the published "rows" as `Row`, or the "unproven" as `Unproven`."""
+    return [_row(kind, _data()[f"{key}_fields"], line) for line in _data()[key]]
 
 
 def published_text(results: Results) -> str:
