@@ -39,6 +39,7 @@ MODULES = {
     **_room("agents", "agents.learners", "settings rewards"),
     "solvers.scoring.longrun.outcomes": "solvers.scoring.longrun.markov",
     "solvers.decomposition.roots": "solvers.decomposition.lookahead",
+    "solvers.decomposition.products": "solvers.period.stage",
     "solvers.decomposition.revenue": "solvers.decomposition.relaxation",
     "solvers.shop": "solvers.lagrangian",
     "solvers.shop.kernels": "solvers.lagrangian.kernels",

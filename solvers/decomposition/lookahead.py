@@ -12,14 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Ints
 from subst_env.model.choice import Logit
 from subst_env.model.decision import Decision
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import mean_customers
-from subst_env.solvers.decomposition.products import Maxima, maximise_each
-from subst_env.solvers.period.maximiser.layout import Ints
-from subst_env.solvers.period.stage import Stage, warn_unconverged
+from subst_env.solvers.period.maximiser.batches import warn_unconverged
+from subst_env.solvers.period.stage import OwnMaxima, Stage
 
 _MAX_STEPS = 120
 """Enough to bracket a root and then bisect it to the last digit."""
@@ -50,7 +49,8 @@ class _LogitSearch:
         self.unit = float(self.weight.mean())
         prices = np.array([self.market.high, self.market.low])
         self.log_odds = choice.utility(prices)[..., None]
-        self.found = Maxima(np.zeros((*self.stock.shape, 6)))
+        self.table = np.zeros((len(OwnMaxima._fields), *self.stock.shape))
+        self.found = OwnMaxima(*self.table)
         self.log_outside, self.pi, self.drift = np.zeros((3, len(inventory)))
         self.balanced = np.ones(len(inventory), bool)
 
@@ -64,7 +64,7 @@ class _LogitSearch:
         self.pi[:] = (self.weight * guess).sum() / outside / self.unit
         most, least = -np.logaddexp(0, special.logsumexp(self.log_odds[..., 0], 1))
         flat = _find_roots(self._gain, self.log_outside.copy(), 1e-6, (max(least, -25.0), most))
-        failures = self.found.failures + int((~(flat & self.balanced)).sum())
+        failures = int((self.found.converged == 0).sum() + (~(flat & self.balanced)).sum())
         warn_unconverged(failures, self.stage.period)
         odds = np.log(np.maximum(self.found.shares, 1e-300)) - self.log_outside
         prices = self.choice.prices_at(odds.T)
@@ -79,32 +79,33 @@ class _LogitSearch:
         self.balanced[rows] = _find_roots(
             lambda some, pi: self._excess(rows[some], pi), start, 1e-8
         )
-        found, outside = Maxima(self.found.results[:, rows]), np.exp(log_outside)
+        found, outside = OwnMaxima(*self.table[..., rows]), np.exp(log_outside)
         pi, shares, weight = self.pi[rows] * self.unit, found.shares, self.weight
         give = self._give(found, log_outside)
         pinned = np.where(give > 0, 0.0, shares)
         pull = (give * weight + pinned).sum(0) + outside
         drift = pull / np.maximum(give.sum(0), 1e-9 * shares.sum(0) / self.unit)
         self.drift[rows] = np.where(give.any(0), drift / self.unit, 0.0)
-        gain = (weight * shares + found.slope * pinned).sum(0) - pi * outside
-        bend = give * weight**2 + pinned * (2 * weight + found.slope - found.curvature * pinned)
+        gain = (weight * shares + found.share_slope * pinned).sum(0) - pi * outside
+        bend = give * weight**2 + pinned * (
+            2 * weight + found.share_slope - found.curvature * pinned
+        )
         scale = (weight * shares).sum(0) + 1e-12 * self.unit
         return gain / scale, (bend.sum(0) - pi * outside - pull * drift) / scale
 
     def _excess(self, rows: Ints, pi: Floats) -> tuple[Floats, Floats]:
         """Solve every product, and return by how much the shares exceed 1 - u, and its slope."""
-        log_outside, before = self.log_outside[rows], Maxima(self.found.results[:, rows])
+        log_outside, before = self.log_outside[rows], OwnMaxima(*self.table[..., rows])
         stock, weight = self.stock[:, rows], self.weight
         slope = weight * (self.choice.quality[:, None] + log_outside) - pi * self.unit
-        found = maximise_each(
-            self.stage,
+        found = self.stage.maximise_each(
             (stock, np.maximum(self.stage.ceiling[:, None], stock)),
             self._bounds(log_outside),
             (before.levels, before.shares),
             slope,
             entropy=weight[:, 0],
         )
-        self.found.results[:, rows], self.pi[rows] = found.results, pi
+        self.table[..., rows], self.pi[rows] = found, pi
         total, room = found.shares.sum(0), -np.expm1(log_outside)
         excess = np.log(total / np.maximum(room, 1e-300))
         excess[total + room < 1e-11] = 0.0  # nothing sells, and smaller shares make no difference
@@ -114,7 +115,7 @@ class _LogitSearch:
         least, most = np.exp(np.clip(self.log_odds + log_outside, -690, 0))
         return least, most
 
-    def _give(self, found: Maxima, log_outside: Floats) -> Floats:
+    def _give(self, found: OwnMaxima, log_outside: Floats) -> Floats:
         """Return how fast each share rises with its slope: not at all at a price bound."""
         least, most = self._bounds(log_outside)
         free = (found.shares > least * (1 + 1e-9)) & (found.shares < most * (1 - 1e-9))

@@ -12,19 +12,17 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Ints
 from subst_env.model.choice import RevenuePiece
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of, stock_slopes
 from subst_env.model.shocks import has_volume, mean_customers
-from subst_env.solvers.decomposition.products import Maxima, maximise_each
 from subst_env.solvers.decomposition.signal import Signal, cell_rule
-from subst_env.solvers.numerics.grid import below_all_demand
 from subst_env.solvers.numerics.quadrature import marginal_rule
 from subst_env.solvers.numerics.splines import Axes
-from subst_env.solvers.period.maximiser.layout import Future, Ints, Shortage
+from subst_env.solvers.period.maximiser.layout import Future, Shortage
 from subst_env.solvers.period.shortage import shortage_of
-from subst_env.solvers.period.stage import Stage, no_future, pieces_of
+from subst_env.solvers.period.stage import OwnMaxima, Stage, no_future, pieces_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +131,7 @@ class Relaxation:
             future = Future(weights, which, nodes, *spline)
             constant = float(weights @ self.offsets[period + 1, which])
         leftover = problem.next_purchase[period] + self.slopes[period + 1]
-        limits = below_all_demand(problem), axes.knots[:, -1]
-        return Stage(problem, period, leftover, shortage, future, *limits), constant
+        return Stage(problem, period, leftover, shortage, future, axes.knots[:, -1]), constant
 
     def values(self, inventory: Floats, period: int) -> Floats:
         """Return V_t (n, states) at some states (n, J), for every state of the signal."""
@@ -196,23 +193,23 @@ def relax(grid: Grid, signal: Signal, tangents: Tangents) -> tuple[Relaxation, O
             base_stock[t, z, ordered] = found.levels[ordered, 0]
             free = (found.shares > least) & (found.shares < most) & (found.curvature > 0)
             shares[t, z], give[t, z] = found.shares, free / np.maximum(found.curvature, 1e-30)
-            failures += found.failures
+            failures += int((found.converged == 0).sum())
         for j in range(size):
             coefficients[t, j] = axes.fit_axis(j, values[j]).T
     return relaxation, OwnPolicies(base_stock, shares, give, failures)
 
 
-def _own_maxima(stage: Stage, axes: Axes, slopes: Floats, near: Floats) -> Maxima:
+def _own_maxima(stage: Stage, axes: Axes, slopes: Floats, near: Floats) -> OwnMaxima:
     problem, split = stage.problem, split_of(stage.problem)
     market, customers = problem.market[stage.period], mean_customers(problem, stage.period)
-    weight, first = problem.discount * customers, np.arange(axes.points) == 0
+    weight = problem.discount * customers
     near = np.maximum(near, 1e-6 * scales_of(problem).share)[:, None]
-    return maximise_each(
-        stage,
+    return stage.maximise_each(
         (axes.knots, stage.ceiling[:, None]),
         (market.least[:, None], market.most[:, None]),
-        (customers * near, np.where(first, near, -1.0)),
+        (customers * near, near),
         (weight * split.piece.linear + slopes)[:, None],
-        weight * split.quadratic,
+        weight * split.quadratic[:, None],
         weight * split.entropy,
+        grid=axes.points,
     )

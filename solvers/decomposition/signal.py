@@ -12,11 +12,10 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy import special
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Ints
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import has_volume, mean_customers
 from subst_env.solvers.numerics.quadrature import Rule
-from subst_env.solvers.period.maximiser.layout import Ints
 
 STATES = 9
 """Work grows in proportion. Nine levels of a normal variable keep 97% of its variance."""

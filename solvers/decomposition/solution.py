@@ -13,7 +13,6 @@ from subst_env.model.shocks import Episodes, mean_customers
 from subst_env.moved import names_from
 from subst_env.solvers import bounded
 from subst_env.solvers.decomposition.lookahead import best_decision
-from subst_env.solvers.decomposition.products import maximise_each
 from subst_env.solvers.decomposition.relaxation import Grid, Relaxation
 from subst_env.solvers.decomposition.signal import CELLS, Signal
 from subst_env.solvers.numerics.splines import Axes
@@ -68,7 +67,7 @@ class CategorySolution(bounded.BoundedSolution):
         for state in np.unique(states):
             rows, (stage, constant) = states == state, relaxation.stage(period, state)
             levels, shares = decision.order_up_to[rows].T, decision.shares[rows].T
-            rest = maximise_each(stage, (levels, levels), (shares, shares), (levels, shares))
+            rest = stage.maximise_each((levels, levels), (shares, shares), (levels, shares))
             lost[rows] -= rest.value.sum(0) + constant
         return lost[None]
 

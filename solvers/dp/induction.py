@@ -17,12 +17,12 @@ from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of, stock_slopes
 from subst_env.model.shocks import mean_customers
 from subst_env.solvers.accuracy import sample_periods
-from subst_env.solvers.numerics.grid import below_all_demand
 from subst_env.solvers.numerics.quadrature import joint_rule
 from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.period.maximiser.batches import Maximum
 from subst_env.solvers.period.maximiser.layout import COST, Future
 from subst_env.solvers.period.shortage import shortage_of
-from subst_env.solvers.period.stage import PRECISION, Maximum, Stage, no_future
+from subst_env.solvers.period.stage import PRECISION, Stage, no_future
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,6 @@ class ValueFunctions:
                 problem.next_purchase[period] + self.slopes[period + 1] - kinks,
                 shortage,
                 future,
-                below_all_demand(problem),
                 self.axes.knots[:, -1],
             )
         return self._stages[period]

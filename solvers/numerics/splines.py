@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from subst_env.arrays import Floats
-from subst_env.solvers.period.maximiser.layout import Ints
+from subst_env.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

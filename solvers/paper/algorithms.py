@@ -18,7 +18,8 @@ from subst_env.errors import InputError, whole_number
 from subst_env.model.decision import Decision, checked_inventory
 from subst_env.model.scales import scales_of
 from subst_env.solvers.abilities import require
-from subst_env.solvers.period.stage import PRECISION, Maximum, Stage
+from subst_env.solvers.period.maximiser.batches import Maximum
+from subst_env.solvers.period.stage import PRECISION, Stage
 from subst_env.solvers.policies.policy import Policy
 
 Mask = NDArray[np.bool_]

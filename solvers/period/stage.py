@@ -7,25 +7,25 @@ expected holding and backlog cost and V the next period's value: the paper's equ
 G is concave. `definition.objective` is G in plain NumPy.
 """
 
-import warnings
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from itertools import pairwise
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
 from subst_env.model.choice import RevenuePiece
+from subst_env.model.economics import prices_of
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import mean_customers
 from subst_env.moved import names_from
-from subst_env.solvers.period.maximiser import batches
+from subst_env.solvers.numerics.grid import below_all_demand
 from subst_env.solvers.period.maximiser import layout as at
-from subst_env.solvers.period.maximiser.compile import cores, run
-from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage, new_sums, new_work
+from subst_env.solvers.period.maximiser.batches import AccuracyWarning as AccuracyWarning
+from subst_env.solvers.period.maximiser.batches import Batch, Maximum
+from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage
 from subst_env.solvers.period.maximiser.step import KEPT
 from subst_env.solvers.period.smooth import check_revenue, local_revenue
 
@@ -33,84 +33,27 @@ PRECISION = 1e-5
 """How flat G must be at a maximum, in a period's margin per period of demand."""
 _STEEP = 1000
 """The backlog cost, in margins, above which the loss table's rounding is felt in G."""
-BLURS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 0.0)
-"""The extra spreads of demand, in periods of it, that a stubborn subproblem is led through."""
 _MOST_MODELS = 200
 """A stop for revenue whose quadratic models never settle. Those rows are reported as failed."""
 
 
-class AccuracyWarning(UserWarning):
-    """A solver could not vouch for an answer to the accuracy asked for."""
+class OwnMaxima(NamedTuple):
+    """The maxima of products that are solved one by one. Each field is (J, n)."""
 
-
-@dataclass(frozen=True, eq=False)
-class Maximum:
-    """The maxima of a batch of subproblems."""
-
-    points: Floats
-    """(n, 2J): order-up-to levels, then shares."""
-    results: Floats
-    """(n, 2 + J): the value, 1 if converged, and the slope of G in each level."""
-
-    @property
-    def levels(self) -> Floats:
-        return self.points[:, : self.points.shape[1] // 2]
-
-    @property
-    def shares(self) -> Floats:
-        return self.points[:, self.points.shape[1] // 2 :]
-
-    @property
-    def value(self) -> Floats:
-        return self.results[:, at.VALUE]
-
-    @property
-    def converged(self) -> NDArray[np.bool_]:
-        return self.results[:, at.CONVERGED] > 0
-
-    @property
-    def slopes(self) -> Floats:
-        return self.results[:, at.SLOPES :]
-
-    def __getitem__(self, rows: Any) -> "Maximum":
-        return Maximum(self.points[rows], self.results[rows])
-
-    def __setitem__(self, rows: Any, other: "Maximum") -> None:
-        self.points[rows], self.results[rows] = other.points, other.results
-
-    def reported(self, period: int) -> "Maximum":
-        """Warn of any subproblem that did not converge, and return the maxima."""
-        warn_unconverged(int((~self.converged).sum()), period)
-        return self
-
-
-def warn_unconverged(count: int, period: int) -> None:
-    """Warn that some subproblems did not converge, if any did not."""
-    if count:
-        message = f"{count} subproblems of period {period} did not converge, and may be suboptimal."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    levels: Floats
+    shares: Floats
+    value: Floats
+    converged: Floats
+    level_slope: Floats
+    share_slope: Floats
+    curvature: Floats
+    """Minus the second derivative in the share, with the level at its best."""
 
 
 def no_future(products: int) -> Future:
     """Return the continuation that is worth nothing."""
     shapes = ((products, 0, 1, 3), (products, 1), (products, 1, 4, 4), (products, 1, 1))
     return Future(np.zeros(0), np.zeros(0, np.int64), *(np.zeros(shape) for shape in shapes))
-
-
-def linear_terms(problem: Problem, period: int, leftover_value: Floats) -> Floats:
-    """Return the slopes (J, 2) in y and q of everything in G but revenue, shortage and the spline.
-
-    `leftover_value` is c' plus the slope of the linear part of V.
-    """
-    kept = problem.discount * leftover_value - problem.holding[period]
-    return np.stack([kept - problem.purchase[period], -mean_customers(problem, period) * kept], 1)
-
-
-def units_of(problem: Problem) -> Floats:
-    """Return the natural size (J, 3) of each product's stock, share and money."""
-    scales = scales_of(problem)
-    money = np.full(problem.n_products, scales.money / problem.n_products)
-    return np.stack([scales.stock, scales.share, money], 1)
 
 
 def pieces_of(problem: Problem, period: int) -> list[RevenuePiece]:
@@ -136,14 +79,18 @@ class Stage:
     problem: Problem
     period: int
     leftover_value: Floats
+    """c' plus the slope of the linear part of V."""
     shortage: Shortage
     future: Future
-    floor: Floats
-    """A level so low that G is linear below it."""
     ceiling: Floats
     """The highest level that may be ordered up to."""
     known: Floats | None = None
     """The unconstrained maximiser (y, q), where a closed form gives it."""
+
+    @cached_property
+    def floor(self) -> Floats:
+        """A level so low that G is linear below it."""
+        return below_all_demand(self.problem)
 
     def maximise(
         self,
@@ -164,11 +111,10 @@ class Stage:
         best = None
         for payoff, centre in self._payoffs:
             first = centre if start is None or len(self._payoffs) > 1 else start
-            found = self._run(payoff, self.shortage, lower, upper, first, precision, grid)
-            self._anneal(found, payoff, lower, upper, centre, precision)
+            batch = self._batch(payoff, lower, upper, precision)
+            found = batch.solve(first, centre, grid)
             if self._is_steep and not grid:
-                other = Maximum(found.points.copy(), 0 * found.results)
-                self._anneal(other, payoff, lower, upper, centre, precision)
+                other = batch.anneal(centre)
                 better = other.converged & (other.value > found.value)
                 found[better] = other[better]
             if best is None:
@@ -180,6 +126,38 @@ class Stage:
                 best.results[:, at.CONVERGED] = converged
         assert best is not None
         return best
+
+    def maximise_each(
+        self,
+        levels: tuple[ArrayLike, ArrayLike],
+        shares: tuple[ArrayLike, ArrayLike],
+        start: tuple[ArrayLike, ArrayLike],
+        slope: ArrayLike = 0.0,
+        quadratic: ArrayLike = 0.0,
+        entropy: Floats | float = 0.0,
+        grid: int = 0,
+    ) -> OwnMaxima:
+        """Maximise each product's part of G, where V is a sum over products.
+
+        In place of revenue it has slope q - quadratic q^2 / 2 - entropy q ln q. `levels` and
+        `shares` are (lowest, highest), and `start` is (level, share). All broadcast to (J, n), but
+        `entropy` is (J,). `grid` is n if only the lowest level varies along a row, and it rises.
+        """
+        each = np.broadcast_arrays(
+            levels[0], shares[0], levels[1], shares[1], *start, slope, quadratic
+        )
+        lower, upper, points, terms = np.stack(each).reshape(4, 2, -1).swapaxes(1, 2).copy()
+        (size, count), rows = each[0].shape, len(lower)
+        product, entropy = np.arange(size).repeat(count), np.zeros(size) + entropy
+        linear = self._linear[product, None]
+        linear[:, 0, at.SHARE] += terms[:, 0]
+        curved = terms[:, 1, None, None].copy(), entropy, bool(entropy.any())
+        payoff = Payoff(
+            linear, *curved, False, np.zeros((rows, 0, 1)), np.zeros((rows, 0)), self._units
+        )
+        batch = Batch(payoff, self.shortage, self.future, product, lower, upper, PRECISION)
+        found = batch.solve(points, points, grid)
+        return OwnMaxima(*np.vstack([found.points.T, found.results.T]).reshape(-1, size, count))
 
     def best_orders(self, inventory: Floats, shares: Floats) -> Maximum:
         """Maximise over y >= inventory alone, starting from the optimum's safety stock."""
@@ -225,14 +203,29 @@ class Stage:
         """What G pays for a unit of revenue per customer."""
         return self.problem.discount * mean_customers(self.problem, self.period)
 
+    @cached_property
+    def _linear(self) -> Floats:
+        """The slopes (J, 2) in y and q of everything in G but revenue, shortage and the spline."""
+        problem, t = self.problem, self.period
+        kept = problem.discount * self.leftover_value - problem.holding[t]
+        return np.stack([kept - problem.purchase[t], -mean_customers(problem, t) * kept], 1)
+
+    @cached_property
+    def _units(self) -> Floats:
+        scales, size = scales_of(self.problem), self.problem.n_products
+        return np.stack([scales.stock, scales.share, np.full(size, scales.money / size)], 1)
+
     def _payoff(self, entropy: Floats, *parts: Floats) -> Payoff:
         """Return the payoff of revenues with a first axis: linear, quadratic, rows and limits."""
         linear, quadratic, rows, limits = (np.array(part, order="C") for part in parts)
-        own, weight = linear_terms(self.problem, self.period, self.leftover_value), self._weight
-        terms, barrier = np.tile(own, (len(linear), 1, 1)), bool((weight * entropy).any())
+        terms, weight = np.tile(self._linear, (len(linear), 1, 1)), self._weight
         terms[..., at.SHARE] += weight * linear
-        curved = weight * quadratic, weight * entropy
-        return Payoff(terms, *curved, barrier, True, rows, limits, units_of(self.problem))
+        curved = weight * quadratic, weight * entropy, bool((weight * entropy).any())
+        return Payoff(terms, *curved, True, rows, limits, self._units)
+
+    def _batch(self, payoff: Payoff, lower: Floats, upper: Floats, precision: float) -> Batch:
+        bounds = np.zeros(len(lower), np.int64), *map(np.ascontiguousarray, (lower, upper))
+        return Batch(payoff, self.shortage, self.future, *bounds, precision)
 
     def _maximise_smooth(self, lower: Floats, upper: Floats, precision: float) -> Maximum:
         """Maximise with one quadratic model of revenue after another, until none gains more."""
@@ -248,13 +241,10 @@ class Stage:
             now = best[rows]
             lower[rows, size:] = KEPT * now.shares
             constant, *model = local_revenue(choice, market, now.shares)
-            payoff, bounds = self._payoff(flat, *model), (lower[rows], upper[rows])
-            ideal = self._run(payoff, self.shortage, *bounds, now.points, precision)
-            self._anneal(ideal, payoff, *bounds, now.points, precision)
-            gain, step = (
-                ideal.value + self._weight * constant - now.value,
-                ideal.shares - now.shares,
-            )
+            batch = self._batch(self._payoff(flat, *model), lower[rows], upper[rows], precision)
+            ideal = batch.solve(now.points, now.points)
+            gain = ideal.value + self._weight * constant - now.value
+            step = ideal.shares - now.shares
             shares = choice.confine(now.shares + lengths[rows] * step, market)
             found = self._at_shares(lowest[rows], highest[rows], shares, ideal.levels)
             rounding = np.minimum(1e-15 * self._weight * abs(constant), 1e-6 * scales.money)
@@ -273,82 +263,16 @@ class Stage:
     def _at_shares(
         self, lowest: Floats, highest: Floats, shares: Floats, near: Floats | None = None
     ) -> Maximum:
+        """Maximise over y alone. Revenue is then a constant, so the kernel goes without it."""
+        problem, size = self.problem, self.problem.n_products
+        none = map(np.zeros, [size, (1, size), (1, size, size), (1, 0, size), (1, 0)])
         lower, upper = np.hstack([lowest, shares]), np.hstack([highest, shares])
-        near = mean_customers(self.problem, self.period) * shares if near is None else near
-        start = np.hstack([near, shares])
-        if not self._payoffs:
-            size = self.problem.n_products
-            none = self._payoff(
-                np.zeros(size), *map(np.zeros, [(1, size), (1, size, size), (1, 0, size), (1, 0)])
-            )
-            rest, choice = (
-                self._run(none, self.shortage, lower, upper, start, PRECISION),
-                self.problem.choice,
-            )
-            rest.value[:] += self._weight * choice.revenue(
-                choice.confine(shares, self.problem.market[self.period])
-            )
-            return rest
-        found = [
-            self._run(p, self.shortage, lower, upper, start, PRECISION) for p, _ in self._payoffs
-        ]
-        found[0].results[:, at.VALUE] = np.min(
-            [each.value for each in found], 0
-        )  # r is the least piece
-        return found[0]
-
-    def _anneal(
-        self,
-        found: Maximum,
-        payoff: Payoff,
-        lower: Floats,
-        upper: Floats,
-        start: Floats,
-        precision: float,
-    ) -> None:
-        """Solve stubborn rows again, blurring the shortage's kinks and then sharpening them."""
-        if len(rows := np.flatnonzero(~found.converged)):
-            payoff, start = at.payoff_of(payoff, rows), np.broadcast_to(start, lower.shape)[rows]
-            for blur in BLURS:
-                again = self._run(
-                    payoff, blurred(self, blur), lower[rows], upper[rows], start, precision
-                )
-                found[rows], start = again, again.points
-
-    def _run(
-        self,
-        payoff: Payoff,
-        shortage: Shortage,
-        lower: Floats,
-        upper: Floats,
-        start: Floats,
-        precision: float,
-        grid: int = 0,
-    ) -> Maximum:
-        count, size = len(lower), self.problem.n_products
-        lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
-        found = Maximum(np.empty_like(lower), np.zeros((count, 2 + size)))
-        found.points[:] = start
-        strides = grid ** np.arange(size if grid else 0)[::-1].copy()
-
-        def job(rows: slice) -> tuple[Any, ...]:
-            scratch = new_sums(size, self.future), new_work(size, payoff.limits.shape[1])
-            bounds = lower[rows], upper[rows], strides, precision
-            terms = at.payoff_of(payoff, rows), shortage, self.future
-            return *terms, *scratch, *bounds, *vars(found[rows]).values()
-
-        # On a grid the split shapes the warm starts, so it must not depend on the machine.
-        parts = min(count // 400, 16) if grid else min(count // 200, 4 * cores())
-        edges = np.linspace(0, count, max(parts, 1) + 1).astype(int)
-        run(batches.maximise_rows, [partial(job, slice(*pair)) for pair in pairwise(edges)])
+        near = mean_customers(problem, self.period) * shares if near is None else near
+        found = self._batch(self._payoff(*none), lower, upper, PRECISION).run(
+            np.hstack([near, shares])
+        )
+        found.value[:] += self._weight * (prices_of(problem, self.period, shares) * shares).sum(1)
         return found
-
-
-def blurred(stage: Stage, blur: float) -> Shortage:
-    """Return a stage's shortage term with more spread in demand, which rounds off its kinks."""
-    terms = stage.shortage.terms.copy()
-    terms[:, at.SPREAD] += blur * scales_of(stage.problem).stock
-    return stage.shortage._replace(terms=terms)
 
 
 __getattr__ = names_from(__name__)

@@ -211,7 +211,6 @@ class Myopic(StagedPolicy, StoredPolicy):
                 self.problem.purchase[period],
                 shortage_of(self.problem, period, _NODES),
                 no_future(self.problem.n_products),
-                below_all_demand(self.problem),
                 np.full(self.problem.n_products, np.inf),
                 closed_form(self.problem, period),
             )

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subst_env.arrays import Floats
-from subst_env.arrays import Ints as Ints
+from subst_env.arrays import Floats, Ints
 
 # Kernels import this module as `at`, and index the short axes of their arrays by these names.
 LEVEL, SHARE, MONEY = range(3)  # Payoff.linear and Payoff.units
@@ -20,38 +19,26 @@ CHANCE, CUSTOMERS, EXTRA = range(3)  # nodes: their probability, a and e
 SCORE, LOSS, LOSS_SLOPE = range(3)  # Shortage.table
 START, WIDTH, PLACE = range(3)  # Sums.window
 PLAIN, BY_Y, BY_Q, BY_YY, BY_YQ, BY_QQ = range(6)  # Sums.axes
-VALUE, CONVERGED, SLOPES = range(3)  # the results of maximise_rows
-OWN_VALUE, OWN_CONVERGED, OWN_SLOPE, OWN_CURVATURE = range(2, 6)  # those of maximise_products
-# Work.vectors:
-GRADIENT, STEP, TRIAL, MULTIPLIER, LOW, HIGH, WHITE, DUAL, SHIFT, POINT, LOWER, UPPER = range(12)
+VALUE, CONVERGED, SLOPES = range(3)  # Maximum.results
+GRADIENT, STEP, TRIAL, LOW, HIGH, WHITE, DUAL, SHIFT = range(8)  # Work.vectors
 FREE, ACTIVE, FIRST = range(3)  # Work.indices
 
 
 class Payoff(NamedTuple):
     """linear.(y, q) - q.quadratic.q / 2 - sum_j entropy_j q_j ln(q_j / q0), on rows @ q <= limits.
 
-    q0 is 1 - sum q if `coupled`, and 1 if not. For `maximise_rows`, the fields in `_BY_ROW` have
-    one more axis in front: an entry for each row, or one for all.
+    q0 is 1 - sum q if `coupled`, and 1 if not. In a `Batch`, linear, quadratic, rows and limits
+    have one more axis in front: an entry for each row, or one for all.
     """
 
     linear: Floats  # (J, 2)
-    quadratic: Floats  # (J, J), or (J, 1) when products are solved one by one
+    quadratic: Floats  # (J, J)
     entropy: Floats  # (J,)
     barrier: bool  # whether shares must stay off zero, for their prices to be finite
     coupled: bool
     rows: Floats
     limits: Floats
     units: Floats  # (J, 3): the natural size of y_j, of q_j, and of the product's money
-
-
-_BY_ROW = ("linear", "quadratic", "rows", "limits")
-
-
-def payoff_of(payoff: Payoff, rows: slice | Ints) -> Payoff:
-    """Return the payoff of some rows of a batch."""
-    if len(payoff.limits) == 1:
-        return payoff
-    return payoff._replace(**{name: getattr(payoff, name)[rows] for name in _BY_ROW})
 
 
 class Shortage(NamedTuple):
@@ -105,7 +92,7 @@ def new_work(products: int, rows: int) -> Work:
     size = 2 * products
     hessian, factor, normals, frame, triangle = np.zeros((5, size + 1, size + 1))
     indices, skipped = np.zeros((3, size + 1), np.int64), np.zeros(2 * size + rows + 1, np.int64)
-    return Work(np.zeros((12, size)), hessian, factor, normals, frame, triangle, indices, skipped)
+    return Work(np.zeros((8, size)), hessian, factor, normals, frame, triangle, indices, skipped)
 
 
 def new_sums(products: int, future: Future) -> Sums:

@@ -121,7 +121,7 @@ def maximise(
     while True:
         for i in range(variables):
             trial[i] = moved(point[i], length * step[i], lower[i], upper[i])
-        found = add_payoff(payoff, trial, work.vectors[at.MULTIPLIER], gradient, work.hessian)
+        found = add_payoff(payoff, trial, gradient, work.hessian)
         found += add_shortage(shortage, trial, gradient, work.hessian)
         found += add_future(future, sums, trial, gradient, work.hessian)
         rise = 0.0

@@ -2,17 +2,15 @@
 
 import math
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Ints
 from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import kernel
-from subst_env.solvers.period.maximiser.layout import Future, Ints, Payoff, Shortage, Sums
+from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage, Sums
 
 
 @kernel
-def add_payoff(
-    payoff: Payoff, point: Floats, multiplier: Floats, gradient: Floats, hessian: Floats
-) -> float:
-    """Start the gradient and Hessian from the payoff plus multiplier.q, and return its value."""
+def add_payoff(payoff: Payoff, point: Floats, gradient: Floats, hessian: Floats) -> float:
+    """Start the gradient and Hessian from the payoff, and return its value."""
     size = len(payoff.entropy)
     for a in range(2 * size):
         for b in range(2 * size):
@@ -23,7 +21,7 @@ def add_payoff(
         for k in range(size):
             pull += payoff.quadratic[j, k] * point[size + k]
             hessian[size + j, size + k] = payoff.quadratic[j, k]
-        slope = payoff.linear[j, at.SHARE] + multiplier[j]
+        slope = payoff.linear[j, at.SHARE]
         value += payoff.linear[j, at.LEVEL] * point[j] + (slope - pull / 2) * share
         gradient[j], gradient[size + j] = payoff.linear[j, at.LEVEL], slope - pull
         outside -= share

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Ints
 from subst_env.solvers.period.maximiser import layout as at
 from subst_env.solvers.period.maximiser.compile import kernel
-from subst_env.solvers.period.maximiser.layout import Ints, Payoff, Work
+from subst_env.solvers.period.maximiser.layout import Payoff, Work
 
 KEPT = 0.1
 """A share that must stay positive keeps at least this fraction of itself in one step."""

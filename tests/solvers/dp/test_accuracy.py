@@ -7,7 +7,7 @@ from scipy import stats
 from subst_env import InputError, load_problem
 from subst_env.solvers import AccuracyWarning, solve
 from subst_env.solvers.dp import limits
-from subst_env.solvers.period.stage import Stage
+from subst_env.solvers.period.maximiser.batches import Batch
 from tests.oracle import tree_optimum
 from tests.problems import (
     REFERENCES,
@@ -193,14 +193,14 @@ def test_a_tolerance_out_of_reach_is_reported(monkeypatch):
 
 
 def test_a_subproblem_that_fails_is_reported(monkeypatch):
-    run = Stage._run
+    run = Batch.run
 
     def failing(*arguments):
         found = run(*arguments)
         found.results[-1, 1] = 0
         return found
 
-    monkeypatch.setattr(Stage, "_run", failing)
+    monkeypatch.setattr(Batch, "run", failing)
     with pytest.warns(AccuracyWarning, match="did not converge"):
         assert not solve(reference("logit-proportional")).converged
 
