@@ -17,8 +17,8 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": Tr
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other kernels call."""
-    return compiled(function, cache=False, no_cpython_wrapper=True, **_OPTIONS)
+    """Compile a function that only other kernels call. A call would copy dozens of arguments."""
+    return compiled(function, cache=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def entry(function: Callable[..., Any]) -> Any:
