@@ -75,7 +75,7 @@ def train(problem: Any, seed: int, steps: int = 500_000) -> Iterator[dict[str, A
         if done % 40 == 0:
             print(f"Seed {seed}, update {done}: mean return {np.mean(info['episode']['r']):.2f}")
         facts = {"steps": (done + 1) * ENVS * horizon, "track": "model-free", "reward": "scaled"}
-        yield {"policy": actor, "batched": True} | facts
+        yield {"policy": nn.Sequential(actor, nn.Hardtanh()), "batched": True} | facts
 
 
 def main(problem: str = "overstock", steps: int = 500_000) -> None:

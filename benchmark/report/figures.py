@@ -68,9 +68,9 @@ def gap_figure(rows: Sequence[Row], styles: Styles) -> Figure:
     left = 0.3 + 0.085 * max(map(len, labels))
     height = min(max(0.36, 0.12 * len(agents)) * len(problems) + 0.2, 60)
     names = _labels(rows, policies)
-    columns = _legend_columns(names, 8.5)
-    figure = Figure((8.5, height + 0.85 + 0.24 * -(-len(policies) // columns)))
-    axes = _axes(figure, left, 0.6, 8.3 - left, height)
+    columns = _legend_columns(names, 12)
+    figure = Figure((12, height + 0.85 + 0.21 * -(-len(policies) // columns)))
+    axes = _axes(figure, left, 0.6, 11.8 - left, height)
     for name in policies:
         own = [row for row in rows if row.policy == name]
         y = [place[row.problem] + offsets.get(name, 0) for row in own]
@@ -80,7 +80,7 @@ def gap_figure(rows: Sequence[Row], styles: Styles) -> Figure:
         axes.hlines(y, best, worst, styles[name]["color"], linewidth=1.2)
         axes.plot(median, y, markersize=5.5, **_with(styles[name], linestyle=""))
         for row, x, level in zip(own, worst, y, strict=True):
-            axes.annotate(f" {mark(row)}", (x, level), va="center", fontsize=8)
+            axes.annotate(f"  {mark(row)}", (x, level), va="center", fontsize=8)
     for i in range(0, len(problems), 2):
         axes.axhspan(i - 0.5, i + 0.5, color="#f3f3f3", zorder=0, linewidth=0)
     axes.set(xscale="log", ylim=(len(problems) - 0.5, -0.5))

@@ -15,6 +15,7 @@ from subst_env.benchmark.report.summary import (
     unproven,
 )
 from subst_env.benchmark.running.jobs import job_title
+from subst_env.benchmark.running.plan import group_of
 from subst_env.benchmark.running.store import Entry, Store
 from subst_env.errors import InputError
 from subst_env.families.suites import CORE
@@ -51,11 +52,7 @@ def load_results(folder: PathLike) -> Results:
         raise InputError(f"{folder} holds no benchmark results. Run a benchmark into it first.")
     scored = [entry for entry in entries if "run" in entry]
     runs = [entry["run"] for entry in scored]
-    core = {(problem.name, problem.fingerprint) for problem in load_suite(CORE)}
-    own = [run for run in runs if (run["problem"], run.get("fingerprint")) in core]
-    if len({run["problem"] for run in own}) == len(core):  # a part of it is not the suite
-        for run in own:
-            run["suite"] = CORE
+    _mark_core(runs)
     return Results(
         runs,
         summarise(runs),
@@ -69,6 +66,15 @@ def load_results(folder: PathLike) -> Results:
         },
         unproven(runs),
     )
+
+
+def _mark_core(runs: list[Run]) -> None:
+    """Report the core suite as one group, if it is whole or there is only a mixed part of it."""
+    core = {(problem.name, problem.fingerprint) for problem in load_suite(CORE)}
+    found = {(run["problem"], run.get("fingerprint")) for run in runs}
+    if found >= core or (found < core and len({group_of(*each) for each in found}) > 1):
+        for run in runs:
+            run |= {"suite": CORE} if (run["problem"], run.get("fingerprint")) in core else {}
 
 
 def _order(entry: Entry) -> tuple[Any, ...]:

@@ -256,9 +256,10 @@ def legend(rows: Sequence[Row], policy: str) -> str:
     own = next(row for row in rows if row.policy == policy)
     if own.training_seconds is None:
         return ""
+    if own.published:
+        return f" ({track(own)}, published)"
     steps, seconds = _median_effort(rows, policy)
-    facts = ["published"] * own.published + [track(own)] + [f"{steps} steps"] * (steps != NOTHING)
-    return f" ({', '.join(facts)}, {seconds})"
+    return f" ({track(own)}, {f'{steps} steps, ' * (steps != NOTHING)}{seconds})"
 
 
 def _median_effort(rows: Sequence[Row], policy: str) -> tuple[str, str]:

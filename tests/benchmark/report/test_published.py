@@ -8,9 +8,11 @@ import pytest
 from subst_env import InputError, load_problem
 from subst_env.benchmark import load_results
 from subst_env.benchmark.report import published, tables
+from subst_env.benchmark.report.results import _mark_core
 from subst_env.benchmark.report.summary import overall, summarise, unproven
 from subst_env.benchmark.running.jobs import _problems, plan_jobs
 from subst_env.benchmark.running.plan import PUBLISHED, tuning_of
+from subst_env.families.suites import member_names
 from tests.benchmark.report.test_summary import estimate, run
 
 
@@ -68,6 +70,20 @@ def test_problems_with_different_rules_are_held_to_the_best_of_each():
     means = {each.policy: each.gap for each in overall(runs)}
     assert means == pytest.approx({"base stock": 0.07, "best rule": 0.05, "ppo": 0.015})
     assert "base stock" in tables.gap_tables(summarise(runs[:3]))[0].header
+
+
+@pytest.mark.parametrize(
+    ("names", "groups"),
+    [
+        (["deals", "bakery"], {"core-v1"}),
+        (["deals", "season"], {None}),
+        (["deals", "bakery", "paper"], {None}),
+        ([*member_names("core-v1"), "paper"], {"core-v1", None}),
+    ],
+)
+def test_the_core_suite_is_one_group_unless_that_would_split_another(names, groups):
+    _mark_core(runs := [ours(name, "ppo", 0.01) for name in names])
+    assert {each.get("suite") for each in runs} == groups
 
 
 def test_no_gap_is_claimed_against_a_reference():
