@@ -154,6 +154,7 @@ def suites() -> str:
 def others() -> str:
     variants = "sac", "td3", "ppo:actions=prices"
     rows = [row for row in rows_of(CORE) if row.policy in variants]
+    rows += [row for row in rows_of("market scenarios") if row.seeds or row.policy == BEST_RULE]
     rows += [
         r for r in rows_of("categories") if r.policy in ("solver", "pathwise", "ppo", BEST_RULE)
     ]

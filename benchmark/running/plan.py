@@ -41,6 +41,7 @@ PUBLISHED = (
     Part(_CORE[-2:], ("ppo-recurrent",), curves=True),
     Part(("small-shops",), _SHOPS, 300),
     Part(("deals",), ("sac", "td3", "ppo:actions=prices")),
+    Part(("censored",), ("ppo", "ppo-recurrent")),
     Part(("zipkin",), ("fvi",), 100, seeds=1),
     Part(("zipkin",), ("ppo-model-free",), 100, 1_000_000, 1),
     Part(_UNSEEN[::2], ("pathwise",), 300, 600_000, 1),
