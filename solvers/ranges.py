@@ -112,10 +112,13 @@ class Ranges:
         return replace(self, floor=start + 1.5 * (self.floor - start), headroom=headroom)
 
 
-def first_ranges(problem: Problem, max_inventory: Floats, batches: float = 2) -> Ranges:
+def first_ranges(
+    problem: Problem, max_inventory: Floats, batches: float = 2, padded: bool = True
+) -> Ranges:
     """Guess the least ranges that hold the start, `max_inventory`, and the best decisions.
 
-    They hold so many economic order quantities above the newsvendor's level.
+    They hold so many economic order quantities above the newsvendor's level. If `padded`, they keep
+    the best decisions from pressing against the bounds.
     """
     scales, lead = scales_of(problem), np.minimum(problem.lead_time, problem.horizon)
     usual, priced = scales.usual_shares, not problem.has_one_price
@@ -135,7 +138,7 @@ def first_ranges(problem: Problem, max_inventory: Floats, batches: float = 2) ->
     start = problem.start_rows(problem.start_high)
     waiting = np.array([max(own, default=0.0) for own in problem.state.pipeline(start)])
     slack = 1.5 if problem.whole_units else 0.5 * scales.stock
-    slack = slack + 0.3 * scales.stock * priced
+    slack = (slack + 0.3 * scales.stock * priced) * padded
     batch = np.minimum(batches * scales.batch, np.inf if problem.infinite else mean.sum(0))
     batch = np.minimum(batch, np.where(life, scales.batch / 2, np.inf))
     batch = np.maximum(batch, problem.least_order - 1)

@@ -11,10 +11,9 @@ from subst_env.model.decision import Decision
 from subst_env.model.problem import Problem
 from subst_env.solvers.abilities import require
 from subst_env.solvers.existence import check_optimum_exists
-from subst_env.solvers.market.refinement import SEEN_TOLERANCE, clairvoyant
+from subst_env.solvers.market.refinement import SEEN_TOLERANCE, checked, clairvoyant
 from subst_env.solvers.market.solution import MarketSolution
 from subst_env.solvers.market.tables import markets_of
-from subst_env.solvers.market.widening import checked
 from subst_env.solvers.policies.policy import Policy
 
 
@@ -56,7 +55,7 @@ def never_learning(problem: ProblemLike) -> Policy:
         )
     assumed = np.array(chances)
     found = checked(problem.revealed, 1, SEEN_TOLERANCE, np.zeros(problem.n_products), assumed)
-    plan = MarketSolution(problem.revealed, found.values, found.trusted, found.moved)
+    plan = MarketSolution(problem.revealed, found.narrow, found.trusted, found.error)
     return MarketRule(
         problem, "never learning", lambda _, period: assumed[period * (not problem.infinite)], plan
     )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subst_env.arrays import Floats, Ints
-from subst_env.errors import InputError, whole_number
+from subst_env.errors import whole_number
 from subst_env.model.decision import Decision, checked_period, whole_order
 from subst_env.model.problem import Problem
 from subst_env.solvers.bounded import BoundedSolution
@@ -14,12 +14,11 @@ from subst_env.solvers.market.beliefs import grid_size
 from subst_env.solvers.market.tables import Tables, markets_of
 from subst_env.solvers.market.values import Values
 from subst_env.solvers.optimum import Optimum
+from subst_env.solvers.plain.agreement import RISK
 from subst_env.solvers.scoring.estimate import Estimate, money
 from subst_env.solvers.scoring.regret import split_regret
 from subst_env.solvers.solution import stored_array
 
-_RISK = 1e-6
-"""The chance of leaving the trusted states that a decision may have, and still be valued."""
 _SEEN = "seen_"
 
 
@@ -81,12 +80,7 @@ class MarketSolution(Optimum):
         return best - layout.position(inventory) @ self.problem.purchase[period]
 
     def check_range(self, inventory: Floats, period: int = 0) -> None:
-        states = self.values.tables.index(inventory)
-        for row in inventory[(states < 0) | ~self.trusted[period, states]]:
-            raise InputError(
-                f"The state {row[: self.problem.state.amounts].tolist()} is outside the solved "
-                "range. Solve again with it as the start, or with a larger max_inventory."
-            )
+        self.values.tables.check_range(inventory, self.trusted[period])
 
     def covers(self, state: Floats, decision: Decision, period: int = 0) -> NDArray[np.bool_]:
         period, values = checked_period(self.problem, period), self.values
@@ -98,13 +92,15 @@ class MarketSolution(Optimum):
             moves = values.tables.moves_of(state[fine], decision.order[fine], period)
             later = np.outer(doubtful, np.ones(len(values.markets.names)))
             risk = values.certain(moves, later, period) - values.certain(moves, 0 * later, period)
-            risk = risk[np.arange(len(risk)), self._prices(decision, period)[fine]]
-            fine[fine] = (risk * self.problem.state.belief(state[fine])).sum(1) < _RISK
+            risk = risk[
+                np.arange(len(risk)), values.tables.price_index(decision.shares[fine], period)
+            ]
+            fine[fine] = (risk * self.problem.state.belief(state[fine])).sum(1) < RISK
         return fine
 
     def losses(self, inventory: Floats, decision: Decision, period: int, episodes: Any) -> Floats:
         period = checked_period(self.problem, period)
-        price = self._prices(decision, period)
+        price = self.values.tables.price_index(decision.shares, period)
         taken = self.values.of_decisions(inventory, decision.order, price, period)
         priced = np.maximum(self._best_at(inventory, price, period), taken)
         best = self._best(inventory, period)[0]
@@ -121,7 +117,7 @@ class MarketSolution(Optimum):
             self._best(layout.believing(rows, own), period)[0] for own in self.values.grid.points
         ]
         taken = self.values.of_decisions(
-            rows, decision.order, self._prices(decision, period), period
+            rows, decision.order, self.values.tables.price_index(decision.shares, period), period
         )
         return (layout.belief(rows) * np.transpose(each)).sum(1) - taken
 
@@ -196,9 +192,6 @@ class MarketSolution(Optimum):
                     best[tried], order[better] = np.maximum(best[tried], value), more[better]
             rising = best > before
         return best
-
-    def _prices(self, decision: Decision, period: int) -> Ints:
-        return abs(decision.shares[:, None] - self.problem.offered_shares(period)).max(2).argmin(1)
 
 
 class ClairvoyantBound(BoundedSolution):

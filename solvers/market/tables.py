@@ -1,8 +1,6 @@
 """The whole-unit model with a market, as tables that stay apart product by product.
 
-Three bounds make them finite. States are listed up to `top`, which holds what other policies do.
-The solver's own orders stop at `reach`. Both limit a product's position or, if it has a shelf life,
-its order. Backlog below `floor` is bought off at the purchase cost.
+Backlog below the floor is bought off at the purchase cost.
 """
 
 import math
@@ -18,11 +16,8 @@ from subst_env.model.demand import TooManyOutcomesError, demand_in
 from subst_env.model.markets import Markets
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import demand_key
-from subst_env.model.supply import Amounts
-from subst_env.solvers.ranges import TooLargeError
+from subst_env.solvers.plain.states import MOST_ENTRIES, Listing, States
 
-MOST_ENTRIES = 30_000_000
-"""The most rows of any table. About 2 GB is then in use."""
 _NEVER = 1e-14
 """Sales that are rarer than this in every state are left out."""
 
@@ -66,33 +61,19 @@ class Orders(NamedTuple):
     """(A, K)."""
 
 
-class Tables:
-    """A problem's S states of stock within bounds (J,), the last product's numbered fastest."""
+class Tables(States):
+    """Every state of stock up to `top`, which holds what other policies do, and its moves."""
 
     def __init__(self, problem: Problem, floor: Ints, reach: Ints, top: Ints, room: float) -> None:
-        self.problem, self.markets, self.room = problem, markets_of(problem), room
-        self.floor, self.reach, self.top = floor, reach, top
-        self.own = [self._listed(j) for j in range(problem.n_products)]
-        """Each product's states, in dictionary order."""
-        self.shape = [len(own) for own in self.own]
-        self.check_size(math.prod(self.shape) * problem.state.width)
-        index = np.indices(self.shape).reshape(len(self.shape), -1)
-        each = [tuple(own[rows].T) for own, rows in zip(self.own, index, strict=True)]
-        self.states = problem.state.believing(problem.state.join(each), self.markets.start)
-        """Their rows, with the first period's belief."""
+        super().__init__(problem, floor, reach, top, room)
+        self.markets = markets_of(problem)
         self._periods: dict[int, tuple[Outcomes, Moves, Orders]] = {}
         self._outcomes: dict[bytes, Outcomes] = {}
         # Stock beyond all that could be asked for changes no sale, and with backlog none does.
-        self._depths = np.max([self._support(t) for t in self._distinct], 0) + 1
+        self._depths = np.max([self._support(t) for t in problem.distinct_periods], 0) + 1
         ample = self._depths.sum() if "switching" in problem.features else self._depths
         most = np.minimum(top * problem.shelf_life.clip(min=1), ample)
         self._shelves = tuple((most * problem.lost_sales + 1).tolist())
-
-    def index(self, rows: Floats) -> Ints:
-        """Return the numbers of states (n, W), and -1 for those that are not listed."""
-        states = self.problem.state.split(np.rint(rows).astype(np.int64))
-        found = np.array([self._find(j, own) for j, own in enumerate(states)])
-        return np.where(found.min(0) < 0, -1, np.ravel_multi_index(found, self.shape, "clip"))
 
     def holds(self, rows: Floats, order: Floats) -> np.ndarray:
         """Tell which orders (n, J) keep states (n, W) within `top`."""
@@ -102,58 +83,46 @@ class Tables:
     def period(self, period: int) -> tuple[Outcomes, Moves, Orders]:
         """Return a period's tables."""
         if (period := period * self.problem.varies_by_period) not in self._periods:
-            self._periods[period] = self._outcomes_in(period), *self._choices(period)
+            outcomes, (parts, amounts, state, which, after) = (
+                self._outcomes_in(period),
+                self.choices(period),
+            )
+            starts, costs = (
+                np.append(0, np.bincount(state).cumsum()),
+                self.order_costs(amounts, period),
+            )
+            every = np.indices([len(own) for own in parts]).reshape(len(parts), -1).T
+            moves = self._moves(period, parts, every)
+            self._periods[period] = outcomes, moves, Orders(starts, after, which, amounts, costs)
         return self._periods[period]
+
+    def order_costs(self, orders: np.ndarray, period: int) -> Floats:
+        """Return what orders (n, J) cost in each state of the market (n, K)."""
+        return np.column_stack(
+            [units.order_cost(own, period, orders) for own in self.markets.states]
+        )
 
     def moves_of(self, rows: Floats, order: Floats, period: int) -> Moves:
         """Return the post-decision states of any states (n, W) and orders (n, J) that it holds."""
         states = self.problem.state.split(np.rint(rows).astype(np.int64))
         placed = units.after(self.problem, states, np.rint(order).astype(np.int64))
-        parts, which = zip(*map(_distinct_rows, placed), strict=True)
-        return self._moves(period, parts, np.column_stack(which))
+        parts = [Listing(own) for own in placed]
+        return self._moves(period, parts, np.column_stack([own.which for own in parts]))
 
-    def check_size(self, entries: float, most: float = MOST_ENTRIES) -> None:
-        """Refuse more entries than its part of the `most`."""
-        if entries > self.room * most:
-            raise TooLargeError(
-                f"{self.problem.name!r} is too large for the market solver. Use fewer products or "
-                "rungs, or a smaller demand.market_size, supply.lead_time or supply.shelf_life."
-            )
-
-    @property
-    def _distinct(self) -> range:
-        return range(self.problem.horizon if self.problem.varies_by_period else 1)
-
-    def _listed(self, product: int) -> Ints:
-        supply, floor, top = self.problem.state.supplies[product], *self._ends(product)
+    def _listed(self, product: int) -> Listing:
+        problem, floor, top = self.problem, self.floor[product], self.top[product]
+        supply = problem.state.supplies[product]
+        largest = max(problem.capacity[:, product].max(), problem.start_pipeline.max(initial=0))
         # Stock that is placed on the shelf as it is ordered is not there before.
         empty = supply.shelf_life and not supply.carries_order
         states = np.arange(floor, 1 if empty else top + 1)[:, None]
         for slot in range(1, supply.width):
-            most = top - floor if slot < supply.ages else self._most_on_order(product)
-            self.check_size(len(states) * (most + 1) * supply.width)
-            amounts = np.tile(np.arange(most + 1), len(states))
-            states = np.column_stack([states.repeat(most + 1, 0), amounts])
+            count = int(min(top - floor, np.inf if slot < supply.ages else largest)) + 1
+            self.check_size(len(states) * count * supply.width)
+            amounts = np.tile(np.arange(count), len(states))
+            states = np.column_stack([states.repeat(count, 0), amounts])
             states = states if supply.shelf_life else states[states.sum(1) <= top]
-        return states
-
-    def _ends(self, product: int) -> tuple[int, int]:
-        return int(self.floor[product]), int(self.top[product])
-
-    def _most_on_order(self, product: int) -> int:
-        problem, (floor, top) = self.problem, self._ends(product)
-        most = max(problem.capacity[:, product].max(), problem.start_pipeline.max(initial=0))
-        return int(min(top - floor, most))
-
-    def _find(self, product: int, state: Amounts) -> Ints:
-        listed, (floor, top) = self.own[product], self._ends(product)
-        sizes = [top - floor + 3] * listed.shape[1]
-        known, wanted = (
-            np.ravel_multi_index([own[0] - floor + 1, *own[1:]], sizes, "clip")
-            for own in (listed.T, np.broadcast_arrays(*state))
-        )
-        place = np.searchsorted(known, wanted) % len(known)
-        return np.where(known[place] == wanted, place, -1)
+        return Listing(tuple(states.T))
 
     def _support(self, period: int) -> list[int]:
         """Return the most demand for each product that matters, at any price and in any state."""
@@ -181,48 +150,24 @@ class Tables:
                 self.check_size(math.inf)
         return self._outcomes[key]
 
-    def _choices(self, period: int) -> tuple[Moves, Orders]:
-        problem, parts, offered = self.problem, [], []
-        state, after, which = np.zeros((3, 1), np.int64)
-        for j, (supply, states) in enumerate(zip(problem.state.supplies, self.own, strict=True)):
-            room = (self.reach[j] - states.sum(1) * (supply.shelf_life == 0)).clip(min=0)
-            offered.append(supply.orders(min(room.max(), problem.capacity[period, j])))
-            row, own = np.nonzero(offered[j] <= room[:, None])
-            self.check_size(len(state) * len(row) * len(self._distinct))
-            shelf, carried = supply.after(tuple(states[row].T), offered[j][own])
-            placed, part = _distinct_rows((shelf, *carried))
-            parts.append(placed)
-            state = np.add.outer(state * len(states), row).ravel()
-            after = np.add.outer(after * len(placed), part).ravel()
-            which = np.add.outer(which * len(offered[j]), own).ravel()
-        amounts = np.stack(np.meshgrid(*offered, indexing="ij"), -1).reshape(-1, len(offered))
-        costs = np.column_stack(
-            [units.order_cost(own, period, amounts) for own in self.markets.states]
-        )
-        rank, starts = np.argsort(state, kind="stable"), np.append(0, np.bincount(state).cumsum())
-        every = np.indices([len(own) for own in parts]).reshape(len(parts), -1).T
-        orders = Orders(starts, after[rank], which[rank], amounts, costs)
-        return self._moves(period, tuple(parts), every), orders
-
-    def _moves(self, period: int, parts: tuple[Ints, ...], which: Ints) -> Moves:
+    def _moves(self, period: int, parts: list[Listing], which: Ints) -> Moves:
         problem, sold = self.problem, np.arange(self._outcomes_in(period).sold.max() + 1)
         self.check_size(sum(map(len, parts)) * len(sold))
         to, cost, shelves = [], [], []
         for j, placed in enumerate(parts):
-            shelf, *carried = placed.T[..., None]
+            shelf, *carried = placed.rows.T[..., None]
             left = (shelf - sold).clip(min=0) if problem.lost_sales else shelf - sold
             (stock, *rest), waste = problem.state.supplies[j].next(tuple(carried), left)
             beyond = (self.floor[j] - stock).clip(min=0)
-            to.append(
-                self._find(j, (stock + beyond + 0 * left, *rest)) * math.prod(self.shape[j + 1 :])
-            )
+            reached = self.own[j].find((stock + beyond + 0 * left, *rest))
+            to.append(reached * math.prod(self.shape[j + 1 :]))
             cost.append(
                 problem.holding[period, j] * (left.clip(min=0) - waste)
                 + problem.backlog[period, j] * (-left).clip(min=0)
                 + problem.waste[period, j] * waste
                 + problem.discount * problem.purchase[period, j] * beyond
             )
-            shelves.append(placed[which[:, j], 0])
+            shelves.append(placed.rows[which[:, j], 0])
         first = np.cumsum([0, *map(len, parts)])[:-1]
         kind = np.ravel_multi_index(shelves, self._shelves, "clip")
         return Moves(np.ascontiguousarray(which + first), kind, np.vstack(to), np.vstack(cost))
@@ -235,14 +180,6 @@ def markets_of(problem: Problem) -> Markets:
             f'{problem.name!r} has no market. Add a [market] table, or use method="auto".'
         )
     return problem.markets
-
-
-def _distinct_rows(amounts: Amounts) -> tuple[Ints, Ints]:
-    """Return the distinct rows of some columns, and which of them each row is."""
-    rows = np.column_stack(amounts)
-    codes = np.ravel_multi_index((rows - rows.min(0)).T, (np.ptp(rows, axis=0) + 1).tolist())
-    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-    return rows[first], which
 
 
 def _shares(problem: Problem, period: int) -> tuple[Floats, Floats]:
@@ -266,8 +203,9 @@ def _outcomes(problem: Problem, period: int, sizes: tuple[int, ...]) -> Outcomes
         chances.append(sales.chance[outcome[kept]])
         revenue = problem.discount * (sales.mean.reshape(-1, *prices.shape) * prices).sum(2)
         cash.append(revenue - (sales.short @ problem.lost_sale[period]).reshape(revenue.shape))
-    ways, which = _distinct_rows(tuple(np.vstack(listed).T))
+    ways = Listing(tuple(np.vstack(listed).T))
     chance = np.zeros((len(ways), len(shares)))
-    chance[which, np.repeat(range(len(shares)), [*map(len, listed)])] = np.hstack(chances)
-    starts = np.append(0, np.bincount(ways[:, 0]).cumsum())
-    return Outcomes(starts, ways[:, 1:].astype(np.int32, order="C"), chance, np.stack(cash, 2))
+    chance[ways.which, np.repeat(range(len(shares)), [*map(len, listed)])] = np.hstack(chances)
+    starts = np.append(0, np.bincount(ways.rows[:, 0]).cumsum())
+    sold = ways.rows[:, 1:].astype(np.int32, order="C")
+    return Outcomes(starts, sold, chance, np.stack(cash, 2))

@@ -16,10 +16,11 @@ from functools import cached_property
 import numpy as np
 
 from subst_env.arrays import Floats, Ints
-from subst_env.model import units
 from subst_env.solvers.market import kernels
 from subst_env.solvers.market.beliefs import Grid, grid_of, grid_size
-from subst_env.solvers.market.tables import MOST_ENTRIES, Moves, Tables
+from subst_env.solvers.market.tables import Moves, Tables
+from subst_env.solvers.plain.bellman import MOST_SWEEPS, value_iteration
+from subst_env.solvers.plain.states import MOST_ENTRIES
 
 MOST_WORK = 1.5e9
 """The most outcomes, times states of the market, that one solve weighs: about 40 s."""
@@ -27,11 +28,6 @@ MOST_VALUES = 100_000_000
 """The most values that are kept, those of plans included (800 MB)."""
 _COARSE_POINTS = 10
 """The points of the coarse grid, for each state of the market beyond the first."""
-_ACCURACY = 1e-10
-"""Where value iteration stops, relative to the largest change of its first sweep."""
-_MOST_SWEEPS = 20_000
-_DAMPING = 0.8
-"""Part steps converge on periodic chains too (Puterman, 1994, 8.5.4)."""
 
 
 def coarse_resolution(states: int) -> int:
@@ -66,18 +62,13 @@ class Values:
         self._tails = np.ascontiguousarray(self.markets.transition[:, ::-1].cumsum(1)[:, -2::-1])
 
     @cached_property
-    def starts(self) -> Ints:
-        """The equally likely states of the first period."""
-        return self.tables.index(self.problem.starts())
-
-    @cached_property
     def expected_value(self) -> float:
         """The value at the start, or the mean profit a period."""
         if self.problem.is_average:
             return self.gain
         if self.resolution == 1:
-            return float((self.table[0, self.starts] @ self.markets.start).mean())
-        return float(self.choose(self.starts[None], self.markets.start[None], 0)[0].mean())
+            return float((self.table[0, self.tables.starts] @ self.markets.start).mean())
+        return float(self.choose(self.tables.starts[None], self.markets.start[None], 0)[0].mean())
 
     def choose(
         self, states: Ints, beliefs: Floats, period: int, price: Ints | int = -1
@@ -103,11 +94,8 @@ class Values:
     def of_decisions(self, rows: Floats, order: Floats, price: Ints, period: int) -> Floats:
         """Return the value of any orders (n, J) that the tables hold, at these prices (n,)."""
         beliefs, moves = self.problem.state.belief(rows), self.tables.moves_of(rows, order, period)
-        costs = np.column_stack(
-            [units.order_cost(own, period, order) for own in self.markets.states]
-        )
         values = self._expected(moves, np.arange(len(rows)), price, beliefs, period)
-        return values - (beliefs * costs).sum(1)
+        return values - (beliefs * self.tables.order_costs(order, period)).sum(1)
 
     def certain(self, moves: Moves, later: Floats, period: int) -> Floats:
         """Return W (Y, P, K) given the market's state, from the next values (S, K) by state."""
@@ -179,7 +167,7 @@ def solved(
     values = Values(tables, resolution, np.zeros((periods, len(tables.states), points)))
     if problem.infinite:
         return _iterated(values, assumed)
-    values.table[-1] = (problem.state.position(tables.states) @ problem.salvage)[:, None]
+    values.table[-1] = tables.salvage[:, None]
     plans = values.table[-1, ..., None].repeat(size, 2)
     for t in reversed(range(problem.horizon)):
         beliefs = values.grid.points if assumed is None else assumed[[t]]
@@ -189,7 +177,7 @@ def solved(
             plans = values.plans(plans, beliefs, order, price, t)
     if lower:
         start = tables.markets.start
-        _, order, price = values.choose(values.starts[None], start[None], 0)
+        _, order, price = values.choose(tables.starts[None], start[None], 0)
         earned = values.plans(plans, start[None], order, price, 0) @ start
         values.error = max(values.expected_value - float(earned.mean()), 0.0)
     return values
@@ -206,27 +194,25 @@ def _sweep_work(tables: Tables, resolution: int) -> float:
 
 
 def _iterated(values: Values, assumed: Floats | None) -> Values:
-    """Run relative value iteration on the certainties.
-
-    A market that can settle in several ways has a mean profit for each first state. A sweep's
-    changes bracket them (Odoni, 1969), and with a discount what V still lacks (MacQueen, 1966).
-    """
-    problem, markets, table = values.problem, values.markets, values.table[0]
+    """Run value iteration on the certainties, where each first state has its own mean profit."""
+    tables, markets = values.tables, values.markets
+    # The long-run chances of each state from each, which differ if the market can settle in
+    # several ways.
     limit = (np.eye(len(markets.names)) + markets.transition) / 2
     for _ in range(60):
         limit = limit @ limit
         limit /= limit.sum(1, keepdims=True)
-    origin = values.tables.index(problem.state.rows(np.zeros((1, problem.n_products))))[0]
-    sweeps, enough = min(_MOST_SWEEPS, int(4 * MOST_WORK / _sweep_work(values.tables, 1))), 0.0
-    for _ in range(sweeps):
-        change = (
-            values.sweep(values.grid.points if assumed is None else assumed[:1], 0)[0].T - table
-        )
-        gains, enough = limit @ change[origin], enough or _ACCURACY * abs(change).max()
-        if (error := float(abs(change - gains).max())) <= enough:
-            break
-        table += _DAMPING * (change - gains)
-    if problem.discount == 1:
-        return Values(values.tables, 1, table[None], float(markets.start @ gains), error)
-    scale = 1 / (1 - problem.discount)
-    return Values(values.tables, 1, table[None] + scale * gains, 0.0, scale * error)
+
+    def backed_up(table: Floats) -> Floats:
+        values.table[0] = table
+        return values.sweep(values.grid.points if assumed is None else assumed[:1], 0)[0].T
+
+    sweeps = min(MOST_SWEEPS, int(4 * MOST_WORK / _sweep_work(tables, 1)))
+    table, gains, error = value_iteration(
+        backed_up,
+        values.table[0],
+        lambda change: limit @ change[tables.origin],
+        tables.problem.discount,
+        sweeps,
+    )
+    return Values(tables, 1, table[None], float(markets.start @ gains), error)

@@ -8,14 +8,17 @@ With x a state, a an order, p the prices and y = after(x, a) the post-decision s
 After the last period, V is the salvage value. `tabulation.py` lists after, cash and P.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.solvers.plain.tabulation import PeriodTable, Tabulation
 
 _ACCURACY = 1e-10
-"""Where value iteration stops, relative to the largest cash of a period."""
-_MOST_SWEEPS = 20_000
+"""Where value iteration stops, relative to the largest change of its first sweep."""
+MOST_SWEEPS = 20_000
 _DAMPING = 0.8
 """Part steps converge on periodic chains too (Puterman's aperiodicity transformation, 8.5.4)."""
 
@@ -46,20 +49,25 @@ def backward_induction(model: Tabulation) -> Floats:
     return np.array(values[::-1])
 
 
-def value_iteration(model: Tabulation) -> tuple[Floats, float, float]:
-    """Return V (1, states) for an infinite horizon, the mean profit a period, and their error.
+def value_iteration(
+    backed_up: Callable[[Floats], Floats],
+    values: Floats,
+    gain_of: Callable[[Floats], Any],
+    discount: float,
+    sweeps: int = MOST_SWEEPS,
+) -> tuple[Floats, Any, float]:
+    """Return V for an infinite horizon, the mean profit a period, and their error.
 
-    The least and the greatest change of a sweep bracket the mean profit (Odoni, 1969). With a
-    discount, there is no mean profit, and they bracket what V still lacks (MacQueen, 1966).
+    `gain_of` reads the mean profit from a sweep's changes. Those bracket it (Odoni, 1969). With a
+    discount there is no mean profit, and they bracket what V still lacks (MacQueen, 1966).
     """
-    table, discount = model.periods[0], model.problem.discount
-    values, enough = np.zeros(len(table.after)), _ACCURACY * abs(table.cash).max()
-    for _ in range(_MOST_SWEEPS):
-        change = backup(table, values, discount) - values
-        middle, error = (change.max() + change.min()) / 2, np.ptp(change) / 2
-        if error <= enough:
+    enough = 0.0
+    for _ in range(sweeps):
+        change = backed_up(values) - values
+        gain, enough = gain_of(change), enough or _ACCURACY * abs(change).max()
+        if (error := float(abs(change - gain).max())) <= enough:
             break
-        values += _DAMPING * (change - change[model.origin])
+        values = values + _DAMPING * (change - gain)
     if discount == 1:
-        return values[None], middle, error
-    return values[None] + middle / (1 - discount), 0.0, error / (1 - discount)
+        return values, gain, error
+    return values + gain / (1 - discount), 0 * gain, error / (1 - discount)

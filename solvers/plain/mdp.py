@@ -14,8 +14,8 @@ from subst_env.model.decision import Decision, checked_period
 from subst_env.solvers.abilities import require
 from subst_env.solvers.existence import check_optimum_exists
 from subst_env.solvers.numerics.progress import ProgressBar
-from subst_env.solvers.plain.solution import agreeing
-from subst_env.solvers.plain.tabulation import Tabulation, check_size
+from subst_env.solvers.plain.solution import TOLERANCE, checked
+from subst_env.solvers.plain.tabulation import Tabulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class MDP:
         """The number of periods, or None if it is infinite."""
         self.states = model.states
         """Each state's row (states, W), which `problem.state` slices."""
-        self.start = model.start
+        self.start = np.bincount(model.starts, minlength=len(self.states)) / len(model.starts)
         """The chance of each state in the first period."""
         self.terminal = model.salvage * (not problem.infinite)
         """What each state is worth after the last period."""
@@ -56,17 +56,17 @@ class MDP:
         model, problem, encoding = self._model, self._model.problem, self._encoding
         table = model.periods[period := checked_period(problem, period)]
         prices = len(table.shares)
-        check_size(problem, (table.after >= 0).sum() * prices)
+        model.check_size((table.after >= 0).sum() * prices)
         state, order = np.repeat(np.nonzero(table.after >= 0), prices, 1)
         price, rows = np.arange(len(state)) % prices, self.states[state]
-        levels = problem.state.stock(rows) + model.orders[order]
+        levels = problem.state.stock(rows) + table.orders[order]
         decision = Decision.of(problem, period, rows, levels, table.shares[price])
         action = encoding.encode(decision, rows, period)
         # The environment offers no order that is too large to be worth placing.
         offered = (encoding.decode(action[:, None], rows, period)[0] == levels).all(1)
         kept = np.flatnonzero(offered)[np.lexsort((action[offered], state[offered]))]
         row = (table.after[state, order] * prices + price)[kept]
-        check_size(problem, np.diff(table.transition.indptr)[row].sum())
+        model.check_size(np.diff(table.transition.indptr)[row].sum())
         reward = table.cash.ravel()[row] - table.order_cost[order[kept]]
         return Pairs(state[kept], action[kept], reward, table.transition[row])
 
@@ -109,4 +109,4 @@ def as_mdp(problem: ProblemLike, max_inventory: float = 0) -> MDP:
     require(problem, "plain")
     check_optimum_exists(problem)
     held = np.full(problem.n_products, np.ceil(max_inventory))
-    return MDP(agreeing(problem, None, held, ProgressBar(False))[0].model)
+    return MDP(checked(problem, TOLERANCE, held, ProgressBar(False)).narrow.tables)

@@ -148,6 +148,11 @@ class Problem(ProblemData):
         """Whether any number differs between periods."""
         return '"by_period": [' in self._text
 
+    @property
+    def distinct_periods(self) -> range:
+        """Every period, or only the first if all are alike."""
+        return range(self.horizon if self.varies_by_period else 1)
+
     @cached_property
     def next_purchase(self) -> Floats:
         """What a unit costs in the period after each one (T, J); after the last, the salvage."""

@@ -1,6 +1,7 @@
 """The market solver, held to stored optima, to the plain solver and to exact beliefs."""
 
 import json
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -19,8 +20,9 @@ from subst_env.solvers import (
     solve,
     thompson,
 )
-from subst_env.solvers.market import kernels, widening
+from subst_env.solvers.market import kernels, refinement
 from subst_env.solvers.market.beliefs import grid_of
+from subst_env.solvers.ranges import first_ranges
 from subst_env.solvers.scoring.sampling import sample
 from tests.subst_env.model.test_markets import MARKETS, shared
 
@@ -225,9 +227,10 @@ def test_pricing_regret_is_what_the_best_order_at_those_prices_loses():
 def test_bounds_that_start_too_tight_are_widened(monkeypatch):
     problem = drawn("backlog", seed=5, hidden=False, horizon=6, costs={"order": 15})
     wanted, one = solve(problem).expected_value, np.array([1])
-    monkeypatch.setattr(widening, "_first_bounds", lambda *_: (-one, one, one, 2 * one))
-    found = widening.checked(problem, 1, 1e-6, 0 * one)
-    assert found.values.expected_value == pytest.approx(wanted, rel=1e-6)
+    first = replace(first_ranges(problem.markets.states[0], 0 * one), floor=-one, max_position=one)
+    monkeypatch.setattr(refinement, "_first_ranges", lambda *_: (first, one))
+    found = refinement.checked(problem, 1, 1e-6, 0 * one)
+    assert found.narrow.expected_value == pytest.approx(wanted, rel=1e-6)
 
 
 @pytest.mark.parametrize(("states", "resolution"), [(2, 7), (3, 5), (5, 3)])
