@@ -11,14 +11,15 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.encoding import Encoding, encoding_of
+from subst_env.envs.encoding import Encoding, encoding_of, till
 from subst_env.envs.encoding.raw import LIMITS, MAX_SHOPS, Raw, numbers_of
-from subst_env.envs.rewards import REWARDS
+from subst_env.envs.rewards import REWARDS, paid
 from subst_env.envs.starts import AS_DRAWN, Start, checked_start
 from subst_env.errors import InputError, one_of, true_or_false, whole_number
-from subst_env.model.economics import FrictionLedger, Ledger, PerishableLedger
+from subst_env.model.decision import Decision, checked_decision
+from subst_env.model.economics import FrictionLedger, Ledger, PerishableLedger, transition
 from subst_env.model.problem import Problem
-from subst_env.model.shocks import Episodes, draw_episodes, true_state
+from subst_env.model.shocks import Episodes, draw_episodes, true_shares, true_state
 
 Observations: TypeAlias = NDArray[np.float32]
 Rows: TypeAlias = NDArray[np.int64]
@@ -323,10 +324,29 @@ class Batch:
         advance, arguments, shape, actions, observation, rewards, outcome, rows = self._single
         if type(action) is np.ndarray and action.shape == shape and action.dtype in _NUMERIC:
             actions[...] = action
+        elif isinstance(action, Decision):
+            actions.fill(0)
+            self._advance(self._play, (action, rewards, outcome), actions, outcome)
+            return self.observe()[0], rewards.item(), rows
         else:
             actions[:] = self.checked_actions(action, single=True)
         self._advance(advance, arguments, actions, outcome)
         return observation.copy(), rewards.item(), rows
+
+    def _play(self, decision: Decision, rewards: Floats, outcome: Floats) -> int:
+        """Advance a batch of one by the model's definition: no action's scale rounds or clips."""
+        problem, t, state = self.problem, int(self.period[0]), self.state
+        decision, noise = checked_decision(problem, t, state, decision), self._noise[:, t]
+        levels, shares, prices = decision.order_up_to, decision.shares, decision.prices
+        ledger = transition(problem, t, state, levels, shares, self._customers[:, t], noise)
+        entries = vars(ledger) | {"true_shares": true_shares(problem, shares, prices, noise)}
+        outcome[:] = [entries[key] for key in self.keys]
+        rewards[:] = paid(problem, t, state, ledger, *self.dynamics._arguments[1:3])
+        if self._till.size and not self.encoding.raw:  # a raw batch writes its own
+            last = prices, problem.state.shelf(state, ledger.order), entries["sales"]
+            self._till[:] = till.encoded(problem, self.encoding.stock_unit, np.stack(last, 1))
+        self.state[:], self.period[:] = ledger.state, t + 1
+        return int(self.done().sum())
 
     def _bind(self) -> tuple[Any, ...]:
         actions, rewards = np.zeros((1, self.encoding.action_size)), np.zeros(1)

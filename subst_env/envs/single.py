@@ -5,7 +5,6 @@ from typing import Any
 
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
-from numpy.typing import ArrayLike
 
 from subst_env.arrays import Floats
 from subst_env.envs.base import BatchEnv
@@ -112,8 +111,8 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
             self.render()
         return batch.observe()[0], self._info(batch.opening()[:, 0]) if self.infos else {}
 
-    def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        """Play one period. An error leaves the state as it was."""
+    def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
+        """Play an action, or a `Decision` as it stands. An error leaves the state as it was."""
         batch = self._batch
         if batch.finished:
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
