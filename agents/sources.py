@@ -26,6 +26,7 @@ from subst_env.errors import InputError, did_you_mean, one_of
 from subst_env.io.files import read_bytes
 from subst_env.io.loading import load_problem
 from subst_env.model.problem import Problem
+from subst_env.solvers.policies.policy import ZeroPolicy
 from subst_env.solvers.scoring.harness import Harness
 from subst_env.solvers.scoring.matching import held_problem, kind_of_actions
 
@@ -41,6 +42,7 @@ BUILT_IN: dict[str, Callable[[Problem], solvers.Policy | None]] = {
     "thompson": solvers.thompson,
     "qmdp": solvers.qmdp,
     "random": solvers.random_policy,
+    "action-0": ZeroPolicy,
 }
 MAX_BYTES = 256 << 20
 """The most that a model's description or its normaliser may take."""
@@ -79,7 +81,7 @@ class Source:
     is_foreign: bool = False
     """Whether playing it runs someone else's code."""
 
-    def score(self, solution: solvers.Solution, episodes: int, seed: int) -> solvers.Evaluation:
+    def score(self, solution: solvers.Solution, episodes: Any, seed: int) -> solvers.Evaluation:
         """Evaluate the policy. A failure of someone else's code becomes a one-line error."""
         policy = solution if self.policy is None else self.policy
         with blamed_on(self.name) if self.is_foreign else nullcontext():

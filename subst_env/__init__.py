@@ -9,6 +9,7 @@ from subst_env.envs.encoding import (
     encode_observation,
 )
 from subst_env.envs.registration import register_builtins as _register_builtins
+from subst_env.envs.text import TextWrapper
 from subst_env.errors import InputError, ProblemError
 from subst_env.families.drawn import make_problem
 from subst_env.families.family import Family, load_family
@@ -35,6 +36,7 @@ __all__ = [
     "SubstEnv",
     "SubstFamilyEnv",
     "SubstVectorEnv",
+    "TextWrapper",
     "decode_action",
     "decode_observation",
     "encode_action",

@@ -39,14 +39,16 @@ def evaluate(
             help="A run's folder or agent.npz; a Stable-Baselines3 or sb3-contrib .zip (a pickle: "
             "load only what you trust); module:function; or optimal, myopic, base-stock, "
             "capped-base-stock, s-s, waste-corrected-base-stock, never-learning, most-likely, "
-            "thompson, qmdp or random."
+            "thompson, qmdp, random or action-0."
         ),
     ],
     problem: Annotated[
         str | None,
         Option(help="A scenario's name or a problem file.", show_default="the agent's, or --env's"),
     ] = None,
-    episodes: Annotated[int, Option(help="How many episodes to play.")] = 2000,
+    episodes: Annotated[
+        int | None, Option(help="How many episodes to play.", show_default="2000; none with --text")
+    ] = None,
     seed: Annotated[int, Option(help="The same seed gives every policy the same episodes.")] = 0,
     env: EnvOption = None,
     actions: Annotated[
@@ -72,19 +74,21 @@ def evaluate(
         Option(help="Draw the regret by period here, with a hidden market's belief."),
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace existing files.")] = False,
+    text: Annotated[bool, Option("--text", help="The function answers chat messages.")] = False,
 ) -> None:
     """Print how far a policy is from optimal."""
     from subst_env import solvers
     from subst_env.agents.records import run_record, write_results
     from subst_env.agents.sources import load_source
+    from subst_env.solvers.scoring.conversation import episodes_for
     from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
-    whole_number("episodes", episodes, 2, MAX_EPISODES)
+    whole_number("episodes", episodes_for(episodes, text), 2, MAX_EPISODES)
     whole_number("seed", seed, 0)
     check_outputs(plot, out, overwrite)
     source = load_source(policy, problem, actions, batched, vec_normalize, env, deterministic)
     with closing(source):
-        source.options["observe"] = observe
+        source.options.update(observe=observe, text=text)
         if reset:
             if not callable(getattr(source.policy, "reset", None)):
                 raise InputError(f"{source.name} has no reset method. Leave out --reset.")
@@ -97,7 +101,9 @@ def evaluate(
     if record["steps"] is not None:
         effort = f"{record['track']}, {record['seconds']:.1f} s of CPU time"
         trained = f" after {record['steps']:,} steps of training ({effort})"
-    say(f"{name} on {source.problem.name}{trained}, over {episodes:,} episodes\n\n{result!r}")
+    say(
+        f"{name} on {source.problem.name}{trained}, over {result.episodes:,} episodes\n\n{result!r}"
+    )
     if out is not None:
         write_results(
             out, [record | {"episode_regrets": result.to_dict()["episode_regrets"]}], overwrite

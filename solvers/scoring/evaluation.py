@@ -6,11 +6,15 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+from subst_env.envs import SubstEnv
 from subst_env.envs.encoding import ACTIONS
+from subst_env.envs.text import TextWrapper
 from subst_env.errors import InputError, one_of, true_or_false, whole_number
 from subst_env.families.family import Family
 from subst_env.solvers.policies.policy import Policy
 from subst_env.solvers.scoring.adapters import Actor
+from subst_env.solvers.scoring.conversation import Speaker, episodes_for, speaks
+from subst_env.solvers.scoring.harness import Harness
 from subst_env.solvers.scoring.longrun.chain import Probe, UnstableError
 from subst_env.solvers.scoring.longrun.exact import exact_score
 from subst_env.solvers.scoring.longrun.markov import NoExactValueError
@@ -44,7 +48,7 @@ _BLIND = (
 def evaluate(
     policy: Any,
     solution: Solution | Family | str,
-    episodes: int = 2000,
+    episodes: int | None = None,
     seed: int = 0,
     *,
     env: Any = None,
@@ -55,6 +59,7 @@ def evaluate(
     reset: Callable[[], Any] | None = None,
     units: str | None = None,
     limits: Any = None,
+    text: bool = False,
 ) -> Any:
     """Score a policy against a solution, on episodes that depend on the seed alone.
 
@@ -66,7 +71,7 @@ def evaluate(
             observation to an action.
         solution: The result of `solve`, for an `Evaluation`. Or a `Family` or its name, for a
             `FamilyEvaluation` of its test shops, each of which is solved.
-        episodes: How many episodes to play.
+        episodes: How many episodes to play: 2000 by default, but with text it must be given.
         seed: The same seed gives every policy the same starts and shocks.
         env: The environment to play in, with its wrappers: a Gymnasium environment, a Gymnasium
             vector environment or a Stable-Baselines3 `VecEnv`. It is left as it was found.
@@ -80,6 +85,8 @@ def evaluate(
         reset: Called before each episode, or batch of them, for an agent with a memory of its own.
         units: "raw" for a function in raw units. A model's spaces and `env` tell their own.
         limits: With that, as for the environment.
+        text: Whether the policy is a function from a list of chat messages to its reply, as it
+            is if `env` has a `TextWrapper`. It is called only to play the episodes.
 
     Raises:
         InputError: If the agent, the environment and the solution do not fit each other, or if
@@ -88,14 +95,15 @@ def evaluate(
     if isinstance(solution, Family | str):
         options: dict[str, Any] = {"env": env, "actions": actions, "observe": observe}
         options |= {"batched": batched, "deterministic": deterministic, "reset": reset}
-        options |= {"units": units, "limits": limits}
+        options |= {"units": units, "limits": limits, "text": text}
         shops = shops_to_test(solution).items()
         return FamilyEvaluation(
             {name: evaluate(policy, solve(own), episodes, seed, **options) for name, own in shops}
         )
     check_solution(solution, "evaluate(policy, solve(problem))")
+    text = speaks(text, env)
     episodes, seed = (
-        whole_number("episodes", episodes, 2, MAX_EPISODES),
+        whole_number("episodes", episodes_for(episodes, text), 2, MAX_EPISODES),
         whole_number("seed", seed, 0),
     )
     deterministic = true_or_false("deterministic", deterministic)
@@ -113,6 +121,17 @@ def evaluate(
             f"The policy was made for another problem ({policy.problem.name!r}) than the one "
             f"solved ({problem.name!r}). Only the start may differ. Use solve(policy.problem)."
         )
+    if text:
+        if actions or batched or units or not deterministic:
+            raise InputError("With text, leave out actions=, batched=, units= and deterministic=.")
+        harness = Harness(TextWrapper(SubstEnv(problem, observe=observe)) if env is None else env)
+        harness.check(problem)
+        with replaying(
+            speaker := Speaker(policy, harness, reset), harness, problem, seed
+        ) as replay:
+            played = measured(played_by(replay.play, problem, episodes, seed), problem, solution)
+        result = replace(sampled_verdict(played, solution, seed), replies=speaker.totals())
+        return _noting(result, notices + speaker.notices)
     if isinstance(policy, Policy) and env is None and policy.observes is None:
         player, probe = partial(play, policy, problem), partial(decided, policy, problem)
         result = _scored(player, probe, solution, episodes, seed)
@@ -156,8 +175,9 @@ def compare(
     """
     check_solution(solution, "compare(a, b, solve(problem))")
     given = [each for each in (a, b) if isinstance(each, Evaluation)]
+    text = speaks(options.get("text", False), options.get("env"))
     if episodes is None:
-        episodes = given[0].episodes if given else 2000
+        episodes = given[0].episodes if given and not text else episodes_for(None, text)
     if seed is None:
         seed = given[0].seed if given else 0
     for result in given:

@@ -60,6 +60,8 @@ class Evaluation:
     """Likewise, the share of customers who got a unit, of their first choice or another."""
     belief_by_period: Floats | None = None
     """In a hidden market, the mean chance that the policy's own sales gave to the true state."""
+    replies: dict[str, int] | None = None
+    """With text, the numbers of "replies", of "bad_replies", and of periods left to "fallbacks"."""
     _is_sampled: bool = False
     """Whether the regrets come from plain returns."""
     _solution_key: str = ""
@@ -124,6 +126,7 @@ class Evaluation:
             "demand served": self.served and self.served.percent(),
             "upper bound": best if limit else None,
             "optimum": None if limit or is_reference else f"{best} +/- {self.solver_error:.2g}",
+            **{name.replace("_", " "): count for name, count in (self.replies or {}).items()},
             **{f"agent's {part}": text for part, text in (self.reading or {}).items()},
             "notice": self.notice,
         }

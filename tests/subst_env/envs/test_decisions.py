@@ -6,11 +6,14 @@ import pytest
 from subst_env import Decision, InputError, SubstEnv
 
 
-@pytest.mark.parametrize(("reward", "units"), [("cash", "raw"), ("scaled", None)])
+@pytest.mark.parametrize(("reward", "units"), [("cash", "raw"), ("scaled", "scaled")])
 @pytest.mark.parametrize("name", ["linear", "corner-shop", "dairy", "offers", "food-truck"])
 def test_a_decision_steps_as_its_action_does(name, reward, units):
     reveal = name == "offers"
-    coded, plain = (SubstEnv(name, reward=reward, reveal=reveal, units=units) for _ in range(2))
+    limits = {"max_order": 9, "max_price": 15} if units == "raw" else None
+    coded, plain = (
+        SubstEnv(name, reward=reward, reveal=reveal, units=units, limits=limits) for _ in range(2)
+    )
     coded.reset(seed=3), plain.reset(seed=3), coded.action_space.seed(0)
     for t in range(min(coded.problem.horizon, 16)):
         stock = coded.inventory
