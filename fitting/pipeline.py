@@ -23,7 +23,7 @@ from subst_env.fitting.estimation.plain import fit_plainly
 from subst_env.fitting.estimation.poisson.calendar import parts_wanted
 from subst_env.fitting.estimation.poisson.demand import fit_demand
 from subst_env.fitting.estimation.poisson.model import SENSITIVITIES
-from subst_env.fitting.reading.cells import listed
+from subst_env.fitting.report.text import listed
 from subst_env.fitting.result import Fit
 from subst_env.fitting.sales import Sales, read_sales
 from subst_env.io.files import PathLike

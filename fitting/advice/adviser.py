@@ -17,9 +17,9 @@ from subst_env.fitting.advice.ranges import price_ranges
 from subst_env.fitting.advice.restrictions import felt_prices, near, remaining, unproven
 from subst_env.fitting.advice.result import Advice
 from subst_env.fitting.advice.today import state_of
-from subst_env.fitting.reading.cells import listed
 from subst_env.fitting.reading.stock import Today, read_prices
 from subst_env.fitting.record import Record
+from subst_env.fitting.report.text import listed
 from subst_env.io.fields import number
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem

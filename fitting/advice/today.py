@@ -1,7 +1,6 @@
 """Today's state, from the stock and the open orders in any of their forms."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,20 @@ import pandas as pd
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.fitting.reading.cells import listed
 from subst_env.fitting.reading.stock import (
-    OpenOrders,
+    TABLE,
+    Lots,
     Stock,
     Today,
     name_rule,
     read_orders,
     read_stock,
 )
+from subst_env.fitting.report.text import listed, notes_on
 from subst_env.io.fields import is_list, number
 from subst_env.io.frictions import stock_fault
 from subst_env.model.decision import checked_inventory, checked_state
 from subst_env.model.problem import Problem
-
-_TABLE = str | os.PathLike | pd.DataFrame
 
 
 def state_of(
@@ -38,57 +36,52 @@ def state_of(
 ) -> tuple[Floats, list[str]]:
     """Return the state (W,), and notes on how it was understood."""
     stock = _stock(problem, inventory, decimal, encoding, sheet, today, on_order is None)
-    _check(problem, "The stock", np.arange(problem.n_products), stock.inventory)
-    orders = stock.orders
-    if isinstance(on_order, _TABLE):
-        orders = read_orders(on_order, problem.products, today, decimal, encoding)
+    _check(problem, "The stock", enumerate(stock.inventory))
+    layout, notes = problem.state, list(stock.notes)
+    orders, on_orders = stock.orders, tuple[str, ...]()
+    if isinstance(on_order, TABLE):
+        orders, on_orders = read_orders(on_order, problem.products, today, decimal, encoding)
     elif on_order is not None:
         orders = _listed_orders(problem, on_order)
-    state, notes = np.zeros(problem.state.width), list(stock.notes)
-    state[: problem.n_products] = stock.inventory
+    state = np.pad(stock.inventory, (0, layout.width - problem.n_products))
     if ages is not None:
         state = checked_state(problem, stock.inventory, None, ages)
     elif today.expires:
         notes += _add_ages(problem, stock, state)
     if orders is not None:
-        notes += [*orders.notes, *_add(problem, orders, state)]
-    elif problem.state.slots.any():
+        notes += [*on_orders, *_add(problem, orders, state)]
+    elif layout.slots.any():
         notes.append(
             "Nothing is taken to be on order. If something is, give --on-order, or a column headed "
             "'on order' in the stock file."
         )
     # Stock of no known age, and what has just arrived, is as fresh as can be.
-    layout, dated = problem.state, np.array(list(map(sum, problem.state.ages(state))))
+    dated = np.array(list(map(sum, layout.ages(state))))
     state[layout.oldest[0] :] += layout.rows(layout.stock(state) - dated)[layout.oldest[0] :]
-    return checked_state(
-        problem, layout.stock(state), layout.pipeline(state), layout.ages(state)
-    ), notes
+    parts = layout.stock(state), layout.pipeline(state), layout.ages(state)
+    return checked_state(problem, *parts), notes
 
 
 def _add_ages(problem: Problem, stock: Stock, state: Floats) -> list[str]:
     """Put each lot in the slot of the period that it expires in, and drop what has expired."""
-    layout, lots = problem.state, np.zeros((0, 3)) if stock.lots is None else stock.lots
+    layout, lots = problem.state, np.zeros((0, 3)) if stock.by_expiry is None else stock.by_expiry
     lots = lots[(lots[:, 1] != 0) & ~np.isnan(lots[:, 2])]
     lots = lots[problem.shelf_life[lots[:, 0].astype(int)] > 0]
     product, units, left = lots[:, 0].astype(int), lots[:, 1], lots[:, 2].astype(int)
-    _check(problem, "A lot", product, units)
+    _check(problem, "A lot", zip(product, units, strict=True))
     freshest = (problem.shelf_life - 1 - (problem.lead_time == 0)).clip(min=0)[product]
     expired = left < 0
     np.subtract.at(state, product[expired], units[expired])
     np.add.at(state, layout.oldest[product] + left.clip(0, freshest), units * ~expired)
-    dated = np.bincount(product, units, problem.n_products)
+    weights = expired, left >= problem.shelf_life[product], units
+    gone, beyond, dated = (np.bincount(product, each, problem.n_products) for each in weights)
     found = {
-        "Stock of {} has expired, and is left out.": product[expired],
-        "Stock of {} is dated beyond its shelf life, so it counts as the freshest.": product[
-            left >= problem.shelf_life[product]
-        ],
+        "Stock of {} has expired, and is left out.": gone > 0,
+        "Stock of {} is dated beyond its shelf life, so it counts as the freshest.": beyond > 0,
         "Stock of {} has no expiry, so it is taken to be fresh. Give the stock file a row for each "
-        "date, in a column headed 'expiry'.": np.flatnonzero(
-            (problem.shelf_life > 0) & (stock.inventory > dated)
-        ),
+        "date, in a column headed 'expiry'.": (problem.shelf_life > 0) & (stock.inventory > dated),
     }
-    names = np.array(problem.products, object)
-    return [text.format(listed(list(names[np.unique(j)]))) for text, j in found.items() if j.size]
+    return notes_on(problem.products, found)
 
 
 def _by_name(given: Any) -> bool:
@@ -99,7 +92,7 @@ def _by_name(given: Any) -> bool:
 def _stock(problem: Problem, given: Any, *reading: Any) -> Stock:
     if _by_name(given):
         given = pd.DataFrame(list(given.items()), columns=["product", "stock"], dtype=object)
-    if isinstance(given, _TABLE):
+    if isinstance(given, TABLE):
         return read_stock(given, problem.products, *reading)
     if isinstance(given, list | tuple | np.ndarray):
         _check_count(problem, "The inventory", len(np.atleast_1d(given)))
@@ -118,13 +111,13 @@ def _check_count(problem: Problem, what: str, count: int) -> None:
         )
 
 
-def _check(problem: Problem, what: str, product: Any, amounts: Floats) -> None:
-    for j, amount in zip(product, amounts, strict=True):
+def _check(problem: Problem, what: str, amounts: Iterable[tuple[int, float]]) -> None:
+    for j, amount in amounts:
         if fault := stock_fault(np.array(amount), problem.lost_sales, problem.whole_units):
             raise InputError(f"{what} of {problem.products[j]!r} is {amount:.10g}: {fault}")
 
 
-def _listed_orders(problem: Problem, given: Any) -> OpenOrders:
+def _listed_orders(problem: Problem, given: Any) -> Lots:
     """Read for each product a total, or a list of amounts from the next period on."""
     slots = problem.state.slots
     if _by_name(given):
@@ -149,15 +142,14 @@ def _listed_orders(problem: Problem, given: Any) -> OpenOrders:
             )
         dated = enumerate(own, 1) if is_list(own) else [(np.nan, own)]
         orders += [(j, number("--on-order", amount, 0), due) for due, amount in dated]
-    product, amount, due = np.reshape(orders, (-1, 3)).T
-    return OpenOrders(product.astype(np.intp), amount, due)
+    return np.reshape(orders, (-1, 3))
 
 
-def _add(problem: Problem, orders: OpenOrders, state: Floats) -> list[str]:
+def _add(problem: Problem, orders: Lots, state: Floats) -> list[str]:
     """Put each order in its place in the state. One that is due by now is stock."""
-    real, layout, names = orders.amount > 0, problem.state, problem.products
-    product, amount, due = orders.product[real], orders.amount[real], orders.due[real]
-    _check(problem, "An open order", product, amount)
+    orders, layout, names = orders[orders[:, 1] > 0], problem.state, problem.products
+    product, amount, due = orders[:, 0].astype(int), orders[:, 1], orders[:, 2]
+    _check(problem, "An open order", zip(product, amount, strict=True))
     slots = layout.slots[product]
     for j in product[np.isnan(due) & (slots > 1)]:
         raise InputError(
@@ -174,8 +166,8 @@ def _add(problem: Problem, orders: OpenOrders, state: Floats) -> list[str]:
             "correct the due date or the lead time."
         )
     np.add.at(state, np.where(due > 0, layout.first[product] + due - 1, product), amount)
-    arrived = [names[j] for j in np.unique(product[due == 0])]
-    return [
-        f"Open orders of {listed(arrived)} are due by this period, going by their date or lead "
-        "time, so they are counted as stock."
-    ] * bool(arrived)
+    arrived = (
+        "Open orders of {} are due by this period, going by their date or lead time, so they are "
+        "counted as stock."
+    )
+    return notes_on(names, {arrived: np.bincount(product, due == 0, len(names)) > 0})

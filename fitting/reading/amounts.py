@@ -6,7 +6,6 @@ then by those in the other columns, and is never guessed.
 
 import re
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -19,31 +18,24 @@ from subst_env.fitting.reading.cells import Column, is_blank, tidy
 from subst_env.io.fields import LARGEST
 from subst_env.io.numerals import AMBIGUOUS, CURRENCY, Numeral, parse_numeral
 
-DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 _LETTERS = re.compile(
     r"([-(]?) ?([^\W\d_]{1,4})\.? ?(-?\d[\d.,' ]*\)?)|(\(?-?\d[\d.,' ]*)([^\W\d_]{1,4})\.?(\)?)"
 )
 _NOT_CURRENCIES = {"k", "m", "mn", "mio", "b", "bn", "c", "ct", "cts", "cent", "p", "e", "x"}
 """Letters that change the amount."""
-_PLAIN = {mark: re.compile(rf"[-0-9{mark}\n]*") for mark in ".,"}
+
+_Parsed = tuple[Floats, dict[int, Numeral], dict[str, int]]
+"""A column's cells that are known at once, those that need a decimal mark, and a cell that proves
+each mark."""
 
 
-def read_amounts(
-    columns: Sequence[Column], decimal: str | None = None, implied: str | None = None
-) -> list[Floats]:
-    """Return each column's numbers, with NaN for empty cells.
-
-    `decimal` is the user's choice of mark, and `implied` is the one that the format suggests.
-    """
-    if decimal is not None and decimal not in DECIMALS:
-        raise InputError(f"--decimal {decimal!r} is not known. Use point or comma.")
-    parsed = [_Amounts(column) for column in columns]
-    shown = {mark for amounts in parsed for mark in amounts.marks}
-    shared = next(iter(shown)) if len(shown) == 1 else None
-    if decimal is not None:
-        return [amounts.values(DECIMALS[decimal]) for amounts in parsed]
-    return [amounts.values(amounts.own_mark() or shared, implied) for amounts in parsed]
+def read_amounts(*columns: Column) -> list[Floats]:
+    """Return each column's numbers, with NaN for empty cells."""
+    parsed = [_plain(column) or _written(column) for column in columns]
+    shown = {mark for _, _, marks in parsed for mark in marks}
+    shared = shown.pop() if len(shown) == 1 else None
+    return [_values(column, own, shared) for column, own in zip(columns, parsed, strict=True)]
 
 
 def has_currency(column: Column) -> bool:
@@ -79,94 +71,72 @@ def without_letters(column: Column) -> Column:
     return replace(column, cells=list(map(bare, column.cells)))
 
 
-def numbers_in(column: Column, decimal: str | None, implied: str | None) -> Floats | None:
+def numbers_in(column: Column) -> Floats | None:
     """Return the numbers of a column whose role is not known, or None if it holds anything else."""
     try:
-        (values,) = read_amounts([column], decimal, implied)
+        (values,) = read_amounts(column)
     except InputError:
         return None
     return None if np.isnan(values).all() else values
 
 
-class _Amounts:
-    """One column, split into the numbers known at once and the text that needs a decimal mark."""
+def _plain(column: Column) -> _Parsed | None:
+    """Convert a clean column in one step, unless its marks may separate thousands."""
+    if set(map(type, cells := column.cells)) <= {float, int}:
+        return np.array(cells, float), {}, {}
+    with suppress(TypeError, ValueError, StopIteration):
+        mark = "," if "," in (text := "".join(cells)) else "."
+        if re.fullmatch(f"[-0-9{mark}]*", text):
+            known = np.array([cell.replace(",", ".") or "nan" for cell in cells], float)
+            marked = ((i, cell.lstrip("-")) for i, cell in enumerate(cells) if mark in cell)
+            proofs = (i for i, digits in marked if not AMBIGUOUS.fullmatch(digits))
+            return known, {}, {mark: next(proofs)} if mark in text else {}
+    return None
 
-    def __init__(self, column: Column) -> None:
-        self.column = column
-        self.known = np.full(len(column.cells), np.nan)
-        self.pending: dict[int, Numeral] = {}
-        self.marks: dict[str, int] = {}
-        """A cell that proves each decimal mark."""
-        if not self._read_plain():
-            self._read_cells()
 
-    def _read_plain(self) -> bool:
-        """Convert a clean column in one step, unless its marks may separate thousands."""
-        cells = self.column.cells
-        if set(map(type, cells)) <= {float, int}:
-            self.known = np.array(cells, float)
-            return True
-        with suppress(TypeError, ValueError, StopIteration):
-            text = "\n".join(cells)
-            mark = "," if "," in text else "."
-            if _PLAIN[mark].fullmatch(text):
-                points = cells if mark == "." else text.replace(",", ".").split("\n")
-                if len(points) != len(cells):
-                    return False
-                known = np.array([cell or "nan" for cell in points], dtype=float)
-                if mark in text:
-                    self.marks[mark] = next(
-                        i
-                        for i, cell in enumerate(cells)
-                        if mark in cell and not AMBIGUOUS.fullmatch(cell.lstrip("-"))
-                    )
-                self.known = known
-                return True
-        return False
+def _written(column: Column) -> _Parsed:
+    known, currency = np.full(len(column.cells), np.nan), None
+    pending, marks = dict[int, Numeral](), dict[str, int]()
+    for i, cell in enumerate(column.cells):
+        if isinstance(cell, float) or (isinstance(cell, Real) and not isinstance(cell, bool)):
+            known[i] = cell
+            continue
+        text = tidy(cell).lower()
+        numeral = parse_numeral(text)
+        if text in _MISSING or numeral.digits in _MISSING:
+            continue
+        if not numeral.marks:
+            column.refuse(i, "is not a number. Correct it, or leave the cell empty.")
+        currency = currency or numeral.currency
+        if numeral.currency not in (None, currency):
+            column.refuse(i, f"is not in {currency} as others are. Use one currency.")
+        if len(numeral.marks) == 1:
+            marks.setdefault(numeral.marks, i)
+        pending[i] = numeral
+    return known, pending, marks
 
-    def _read_cells(self) -> None:
-        currency = None
-        for i, cell in enumerate(self.column.cells):
-            if isinstance(cell, float) or (isinstance(cell, Real) and not isinstance(cell, bool)):
-                self.known[i] = cell
-                continue
-            text = tidy(cell).lower()
-            numeral = parse_numeral(text)
-            if text in _MISSING or numeral.digits in _MISSING:
-                continue
-            if not numeral.marks:
-                self.column.refuse(i, "is not a number. Correct it, or leave the cell empty.")
-            currency = currency or numeral.currency
-            if numeral.currency not in (None, currency):
-                self.column.refuse(i, f"is not in {currency} as others are. Use one currency.")
-            if len(numeral.marks) == 1:
-                self.marks.setdefault(numeral.marks, i)
-            self.pending[i] = numeral
 
-    def own_mark(self) -> str | None:
-        """Return the decimal mark that the column itself proves."""
-        if len(self.marks) > 1:
-            point = self.column.cells[self.marks["."]]
-            self.column.refuse(
-                self.marks[","],
-                f"implies a decimal comma, but {point!r} in the same column implies a decimal "
-                "point. Write them all one way.",
+def _values(column: Column, parsed: _Parsed, shared: str | None) -> Floats:
+    """Return each row's number. `shared` is the mark that all the columns show, if one is."""
+    known, pending, marks = parsed
+    if len(marks) > 1 and not column.decimal:
+        column.refuse(
+            marks[","],
+            f"implies a decimal comma, but {column.cells[marks['.']]!r} in the same column implies "
+            "a decimal point. Write them all one way.",
+        )
+    mark = column.decimal or next(iter(marks), shared)
+    for other in marks.keys() - {mark}:
+        column.refuse(marks[other], f"does not fit --decimal {mark!r}. Change that.")
+    for i, numeral in pending.items():
+        digits = numeral.digits
+        if mark is None and AMBIGUOUS.fullmatch(digits) and (column.implied or "?") not in digits:
+            column.refuse(
+                i,
+                "may have decimals or a thousands separator. Name the decimal mark with "
+                "--decimal point or --decimal comma.",
             )
-        return next(iter(self.marks), None)
-
-    def values(self, mark: str | None, implied: str | None = None) -> Floats:
-        """Return one number for each row."""
-        for other in self.marks.keys() - {mark}:
-            self.column.refuse(self.marks[other], f"does not fit --decimal {mark!r}. Change that.")
-        for i, numeral in self.pending.items():
-            digits = numeral.digits
-            if mark is None and AMBIGUOUS.fullmatch(digits) and (implied or "?") not in digits:
-                self.column.refuse(
-                    i,
-                    "may have decimals or a thousands separator. Name the decimal mark with "
-                    "--decimal point or --decimal comma.",
-                )
-            self.known[i] = numeral.value(mark)
-        for i in np.flatnonzero(np.abs(self.known) > LARGEST).tolist():
-            self.column.refuse(i, f"is too large. Use numbers of at most {LARGEST:g}.")
-        return self.known[self.column.codes]
+        known[i] = numeral.value(mark)
+    values = known[column.codes]
+    column.refuse_any(abs(values) > LARGEST, f"is too large. Use numbers of at most {LARGEST:g}.")
+    return values

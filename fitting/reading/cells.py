@@ -3,12 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from subst_env.arrays import Index, Mask
 from subst_env.errors import InputError
@@ -36,11 +37,20 @@ class Column:
     codes: Index
     rows: Index
     """The row numbers that a spreadsheet would show."""
+    implied: str | None = None
+    """The decimal mark that the file's format implies, if it implies one."""
+    decimal: str | None = None
+    """The one that the user named."""
+
+    @property
+    def values(self) -> NDArray[np.object_]:
+        """Each row's cell."""
+        return np.array(self.cells, object)[self.codes]
 
     def __getitem__(self, keep: Mask | Index) -> "Column":
         codes, used = pd.factorize(self.codes[keep])
         cells = [self.cells[i] for i in used.tolist()]
-        return Column(self.source, self.header, cells, codes, self.rows[keep])
+        return replace(self, cells=cells, codes=codes, rows=self.rows[keep])
 
     def where(self, test: Callable[[Any], object]) -> Mask:
         """Mark the rows whose cell passes a test."""
@@ -52,6 +62,11 @@ class Column:
         shown = str(self.cells[cell])[:60]
         raise InputError(f"{self.source}, row {row}, column {self.header!r}: {shown!r} {reason}")
 
+    def refuse_any(self, wrong: Mask, reason: str) -> None:
+        """Refuse the cell of the first row that is marked, if one is."""
+        if wrong.any():
+            self.refuse(self.codes[wrong.argmax()], reason)
+
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
@@ -61,8 +76,6 @@ class Sheet:
     columns: list[Column]
     """Each starts with the best-scoring row, whose cell is also its `header`."""
     title_rows: int
-    decimal: str | None
-    """The decimal mark that the format implies, if it implies one."""
     above: tuple[str, ...] = ()
     """The row above the headers."""
     name: str | None = None
@@ -74,10 +87,10 @@ class Sheet:
         return [column.header for column in self.columns]
 
 
-def column_of(source: str, values: Any, rows: Index) -> Column:
+def column_of(source: str, values: Any, rows: Index, *marks: str | None) -> Column:
     """Return the column of some cells, of which the first is its header."""
     codes, cells = pd.factorize(values)
-    return Column(source, tidy(cells[0]), cells.tolist(), codes, rows)
+    return Column(source, tidy(cells[0]), cells.tolist(), codes, rows, *marks)
 
 
 def best_row(rows: Iterable[Sequence[Any]], score: HeaderScore) -> tuple[int, int, int]:
@@ -145,9 +158,3 @@ def is_total(cell: object) -> bool:
 def ends_in_total(cell: object) -> bool:
     """Tell whether a cell is like "Week 5 total", which a product's name can be too."""
     return isinstance(cell, str) and is_total(cell.strip().rpartition(" ")[2])
-
-
-def listed(names: list[str] | tuple[str, ...], most: int = 5) -> str:
-    """Return the first few names in quotes."""
-    more = f" and {len(names) - most:,} more" * (len(names) > most)
-    return ", ".join(repr(name[:60]) for name in names[:most]) + more

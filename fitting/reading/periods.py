@@ -16,9 +16,8 @@ import pandas as pd
 from subst_env.arrays import Floats
 from subst_env.errors import one_of
 from subst_env.fitting.reading.cells import Column, tidy
-from subst_env.fitting.reading.timeline import spacing_of
+from subst_env.fitting.reading.timeline import DAY, dates_of, spacing_of
 
-DAY = 86_400
 EPOCH = date(1970, 1, 1).toordinal()
 SERIAL_EPOCH = 25_569
 """A spreadsheet's number for 1 January 1970."""
@@ -56,11 +55,9 @@ class Labels:
     """For dates, the seconds since 1970."""
 
 
-def read_labels(column: Column, date_order: str | None = None) -> Labels:
-    """Read each of a column's distinct cells, refusing one that is no period."""
-    orders = (
-        DATE_ORDERS if date_order is None else (one_of("--date-order", date_order, DATE_ORDERS),)
-    )
+def read_labels(column: Column, asked: str | None = None) -> Labels:
+    """Read a column's distinct cells, in any date order `asked`, refusing one that is no period."""
+    orders = DATE_ORDERS if asked is None else (one_of("--date-order", asked, DATE_ORDERS),)
     if plain := _plain_labels(column.cells):
         return plain
     # A till's timestamps are all different, but their days are few.
@@ -69,7 +66,7 @@ def read_labels(column: Column, date_order: str | None = None) -> Labels:
     possible = list(orders)
     for i, (day, _) in enumerate(split):
         if not (reading := known[day]):
-            as_order = f" in the order {date_order}" if date_order else ""
+            as_order = f" in the order {asked}" if asked else ""
             column.refuse(
                 i,
                 f"is not a period{as_order}. Use numbers, weeks (2024-W05) or dates (2024-01-31).",
@@ -127,10 +124,7 @@ def _either(column: Column, day_first: Labels, month_first: Labels) -> Labels:
             "may have the day or the month first. Say which with --date-order dmy or "
             "--date-order mdy.",
         )
-    spans = [
-        spacing_of(np.unique(x.numbers // DAY).astype(np.int64).astype("M8[D]"))[1][-1]
-        for x in (day_first, month_first)
-    ]
+    spans = [spacing_of(np.unique(dates_of(x.numbers)))[1][-1] for x in (day_first, month_first)]
     if spans[0] == spans[1]:
         return Labels("number", day_first.years, ranks.astype(float))
     return day_first if spans[0] < spans[1] else month_first

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
+from dataclasses import replace
+from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,24 +27,30 @@ from subst_env.fitting.reading.workbooks import is_workbook, read_workbook
 from subst_env.io.files import PathLike, decode_text, read_bytes
 
 MAX_FILE_BYTES = 128 << 20
+_DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _DELIMITERS = ",;\t|"
 
 
 def read_table(
     source: PathLike | pd.DataFrame,
     score: HeaderScore,
+    decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Sheet:
     """Read a file of any supported kind, which its contents decide, or a data frame."""
+    if decimal is not None and decimal not in _DECIMALS:
+        raise InputError(f"--decimal {decimal!r} is not known. Use point or comma.")
     if isinstance(source, pd.DataFrame):
-        return _read_frame(source)
-    data = read_bytes(source, MAX_FILE_BYTES)
-    if is_workbook(data):
-        return read_workbook(str(source), data, score, sheet)
-    if sheet is not None:
+        table = _read_frame(source)
+    elif is_workbook(data := read_bytes(source, MAX_FILE_BYTES)):
+        table = read_workbook(str(source), data, score, sheet)
+    elif sheet is None:
+        table = _read_text(str(source), decode_text(data, encoding, str(source)), score)
+    else:
         raise InputError(f"{source} is not a workbook, so it has no sheets. Leave out --sheet.")
-    return _read_text(str(source), decode_text(data, encoding, str(source)), score)
+    mark = decimal and _DECIMALS[decimal]
+    return replace(table, columns=[replace(column, decimal=mark) for column in table.columns])
 
 
 def _read_frame(frame: pd.DataFrame) -> Sheet:
@@ -69,25 +76,20 @@ def _read_frame(frame: pd.DataFrame) -> Sheet:
         codes, distinct = pd.factorize(values)
         cells = [header, *distinct.tolist(), *[""] * bool((codes < 0).any())]
         codes = np.append(0, np.where(codes < 0, len(distinct), codes) + 1)
-        columns.append(Column(source, header, cells, codes, rows))
-    return Sheet(source, columns, 0, ".")
+        columns.append(Column(source, header, cells, codes, rows, "."))
+    return Sheet(source, columns, 0)
 
 
 def _read_text(source: str, text: str, score: HeaderScore) -> Sheet:
     if "\0" in text:
         raise InputError(f"{source} is not a table. Save it as CSV, TSV or xlsx.")
     check_size(source, text.count("\n"), 0)
-    lines = text[: 1 << 17].split("\n")[:HEAD_ROWS]
-
-    def split(delimiter: str) -> Any:
-        return csv.reader(
-            (f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True
-        )
-
+    lines = [f"{line}\n" for line in text[: 1 << 17].split("\n")[:HEAD_ROWS]]
+    split = partial(csv.reader, lines, skipinitialspace=True)
     try:
-        found = {mark: best_row(split(mark), score) for mark in _DELIMITERS}
+        found = {mark: best_row(split(delimiter=mark), score) for mark in _DELIMITERS}
         delimiter = max(found, key=lambda mark: found[mark][:2])
-        reader, first = split(delimiter), found[delimiter][2]
+        reader, first = split(delimiter=delimiter), found[delimiter][2]
         titles = list(islice(reader, first))
         skipped = reader.line_num
         width = len(next(reader, []))
@@ -98,10 +100,10 @@ def _read_text(source: str, text: str, score: HeaderScore) -> Sheet:
     check_size(source, 0, width)
     grid = _split(source, text.split("\n", skipped)[-1], delimiter, width, first)
     check_size(source, *grid.shape)
-    rows = np.arange(len(grid)) + first + 1
-    columns = [column_of(source, grid[name].to_numpy(), rows) for name in grid]
+    rows, implied = np.arange(len(grid)) + first + 1, "." if delimiter == "," else None
+    columns = [column_of(source, grid[name].to_numpy(), rows, implied) for name in grid]
     above = tuple(map(tidy, titles[-1])) if titles else ()
-    return Sheet(source, columns, first, "." if delimiter == "," else None, above)
+    return Sheet(source, columns, first, above)
 
 
 def _split(source: str, body: str, delimiter: str, width: int, first: int) -> pd.DataFrame:

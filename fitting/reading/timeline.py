@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
 
+DAY = 86_400
 YEAR = 365.2425
 DAYS = {"day": 1.0, "week": 7.0, "month": YEAR / 12, "quarter": YEAR / 4, "year": YEAR}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -72,6 +73,11 @@ class Clock:
         return (first + np.asarray(steps, np.int64)) % 7
 
 
+def dates_of(seconds: Floats) -> Dates:
+    """Return the days of some times, which count from 1970."""
+    return (seconds // DAY).astype(np.int64).astype("M8[D]")
+
+
 def spacing_of(dates: Dates) -> tuple[Clock, NDArray[np.int64]]:
     """Return the clock of distinct days in order, and their steps."""
     days = (dates - dates[0]).astype(np.int64)
@@ -96,9 +102,6 @@ def spacing_of(dates: Dates) -> tuple[Clock, NDArray[np.int64]]:
 
 def buckets(dates: Dates, unit: str) -> tuple[Clock, NDArray[np.int64]]:
     """Return the day, week (from Monday) or month that each date falls in."""
-    if unit == "month":
-        months = dates.astype("M8[M]")
-        return Clock(unit, 1, months.min().astype("M8[D]")), (months - months.min()).astype(int)
-    length = int(DAYS[unit])
-    steps = (dates - MONDAY).astype(np.int64) // length
-    return Clock(unit, 1, MONDAY + steps.min() * length), steps - steps.min()
+    endless = Clock(unit, 1, MONDAY)
+    steps = endless.steps(dates)
+    return endless.from_step(steps.min()), steps - steps.min()

@@ -7,6 +7,8 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import accumulate, chain
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from subst_env.errors import InputError
 from subst_env.fitting.reading.cells import (
     Column,
     Sheet,
+    column_of,
     header_key,
     is_blank,
     is_total,
@@ -131,11 +134,9 @@ def _is_wide(blocks: Blocks, roles: Mapping[str, str]) -> bool:
     return sum(("price", name) in have or ("revenue", name) in have for name in sold) > 1
 
 
-def _filled(row: list[str]) -> list[str]:
-    """Carry each merged cell's text to the right."""
-    for i in range(1, len(row)):
-        row[i] = row[i] or row[i - 1]
-    return row
+def _merged(last: Any, cell: Any) -> Any:
+    """Return what a cell shows, if an empty one is merged with the last."""
+    return last if is_blank(cell) else cell
 
 
 def _two_rows(table: Sheet, roles: Mapping[str, str]) -> tuple[Sheet, Blocks] | None:
@@ -145,10 +146,10 @@ def _two_rows(table: Sheet, roles: Mapping[str, str]) -> tuple[Sheet, Blocks] | 
     width = len(table.columns)
     below, third = ([tidy(c.cells[c.codes[i]]) for c in table.columns] for i in (1, 2))
     above = [*table.above, *[""] * width][:width]
-    measures = [header_key(header) for header in _filled(table.header)]
+    measures = [header_key(header) for header in accumulate(table.header, _merged)]
     under = [name for name, key in zip(below, measures, strict=True) if key in roles]
     named_below = all(re.search(r"[^\W\d_]{2}", name) for name in under) and len(set(under)) > 1
-    names = below if named_below else _filled(list(above))
+    names = below if named_below else list(accumulate(above, _merged))
     # pandas gives the index's name a third row to itself.
     lone = named_below and sum(map(bool, third)) == 1
     keep = np.ones(len(table.columns[0].codes), bool)
@@ -163,39 +164,28 @@ def _two_rows(table: Sheet, roles: Mapping[str, str]) -> tuple[Sheet, Blocks] | 
     return replace(table, columns=columns), blocks
 
 
-def _joined(header: str, parts: list[Column | None], like: Column) -> Column:
-    """Return columns one below the other, under one header. None stands for empty cells."""
-    cells, codes = [header], [np.zeros(1, np.intp)]
-    place: dict[object, int] = {}
-    for part in parts:
-        body = part[np.arange(1, len(part.codes))] if part else None
-        for cell in body.cells if body else [""]:
-            if cell not in place:
-                place[cell] = len(cells)
-                cells.append(cell)
-        if body:
-            codes.append(np.array([place[cell] for cell in body.cells], np.intp)[body.codes])
-        else:
-            codes.append(np.full(len(like.codes) - 1, place[""]))
-    rows = np.concatenate([like.rows[:1], *[like.rows[1:]] * len(parts)])
-    return Column(like.source, header, cells, np.concatenate(codes), rows)
-
-
-def _labelled(header: str, names: list[str], like: Column, rows: Index) -> Column:
-    codes = np.append(0, np.repeat(np.arange(len(names)) + 1, len(like.codes) - 1))
-    return Column(like.source, header, [header, *names], codes, rows)
+def _long(table: Sheet, columns: list[tuple[str, Any]], rows: Index, across: str) -> Sheet:
+    """Return the table with other headers and cells, which came from these rows of it."""
+    like = table.columns[0]
+    place = np.append(like.rows[0], rows), like.implied, like.decimal
+    made = [column_of(like.source, np.array([h, *cells], object), *place) for h, cells in columns]
+    note = f"The sheet is wide: its headers name {across}."
+    return replace(table, columns=made, notes=(*table.notes, note))
 
 
 def _stacked(table: Sheet, blocks: Blocks) -> Sheet:
+    """Put each product's columns below the last one's, and repeat the columns that all share."""
     counts = Counter(name for block in blocks.values() for name in block)
-    names, like = [name for name in counts if counts[name] >= min(len(blocks), 2)], table.columns[0]
+    names = [name for name in counts if counts[name] >= min(len(blocks), 2)]
     used = [column for block in blocks.values() for column in block.values()]
+    rows = table.columns[0].rows[1:]
     shared = [column for column in table.columns if column not in used]
-    columns = [_joined(column.header, [column] * len(names), like) for column in shared]
-    columns += [_joined(key, list(map(block.get, names)), like) for key, block in blocks.items()]
-    columns.append(_labelled("product", names, like, columns[-1].rows))
-    note = f"The sheet is wide: its headers name {len(names)} products."
-    return replace(table, columns=columns, notes=(*table.notes, note))
+    columns: list[Any] = [(c.header, np.tile(c.values[1:], len(names))) for c in shared]
+    for measure, block in blocks.items():
+        parts = (block[name].values[1:] if name in block else [""] * len(rows) for name in names)
+        columns.append((measure, chain(*parts)))
+    columns.append(("product", np.array(names, object).repeat(len(rows))))
+    return _long(table, columns, np.tile(rows, len(names)), f"{len(names)} products")
 
 
 def _periods_across(table: Sheet, roles: Mapping[str, str], priced: bool) -> Sheet | None:
@@ -210,31 +200,18 @@ def _periods_across(table: Sheet, roles: Mapping[str, str], priced: bool) -> She
     keys = [column for column in keys if column is not kind and column.header]
     lines: dict[tuple[object, ...], dict[str, int]] = {}
     line = ("",) * len(keys)
-    for row in range(1, len(kind.codes)):
-        if not is_blank(measure := kind.cells[kind.codes[row]]):
-            cells = [column.cells[column.codes[row]] for column in keys]
-            line = tuple(
-                old if is_blank(new) else new for new, old in zip(cells, line, strict=True)
-            )
+    for row, (measure, *cells) in enumerate(zip(*(c.values for c in (kind, *keys)), strict=True)):
+        if row and not is_blank(measure):
+            line = tuple(map(_merged, line, cells))
             if lines.setdefault(line, {}).setdefault(tidy(measure), row) != row:
                 kind.refuse(kind.codes[row], "is given twice for one product. Keep one row.")
-    rows = np.append(
-        kind.rows[0], np.tile([kind.rows[min(x.values())] for x in lines.values()], len(dated))
-    )
-
-    def column(header: str, cells: list[object]) -> Column:
-        place = {cell: i for i, cell in enumerate(dict.fromkeys(cells), 1)}
-        codes = np.array([0, *map(place.__getitem__, cells)], np.intp)
-        return Column(table.source, header, [header, *place], codes, rows)
-
-    columns = [column("period", [each.cells[0] for each in dated for _ in lines])]
-    columns += [column(c.header, [x[i] for x in lines] * len(dated)) for i, c in enumerate(keys)]
-    for measure in dict.fromkeys(name for found in lines.values() for name in found):
-        places = [found.get(measure) for found in lines.values()]
-        cells = [each.cells[each.codes[row]] if row else "" for each in dated for row in places]
-        columns.append(column(measure, cells))
-    note = f"The sheet is wide: its headers name {len(dated)} periods."
-    return replace(table, columns=columns, notes=(*table.notes, note))
+    columns = [("period", [each.cells[0] for each in dated for _ in lines])]
+    columns += [(c.header, [line[i] for line in lines] * len(dated)) for i, c in enumerate(keys)]
+    grid = np.array([np.append(each.values, "") for each in dated])  # Row -1 is empty.
+    for measure in dict.fromkeys(chain(*lines.values())):
+        columns.append((measure, grid[:, [own.get(measure, -1) for own in lines.values()]].ravel()))
+    rows = kind.rows[[min(own.values()) for own in lines.values()]]
+    return _long(table, columns, np.tile(rows, len(dated)), f"{len(dated)} periods")
 
 
 def _is_period(column: Column) -> bool:

@@ -26,10 +26,10 @@ from subst_env.fitting.reading.cells import (
     best_row,
     check_size,
     column_of,
-    listed,
     name_key,
     tidy,
 )
+from subst_env.fitting.report.text import listed
 
 MAX_UNPACKED_BYTES = 512 << 20
 MAX_SHEET_CELLS = 20_000_000
@@ -101,7 +101,7 @@ def read_workbook(source: str, data: bytes, score: HeaderScore, sheet: str | Non
     rows = np.arange(first, len(grid)) + 1
     columns = [column_of(source, values, rows) for values in grid[first:].T]
     above = tuple(map(tidy, grid[first - 1])) if first else ()
-    return Sheet(source, columns, first, None, above, name, notes)
+    return Sheet(source, columns, first, above, name, notes)
 
 
 def _rows(cells: Any, most: int | None = None) -> list[list[Any]]:
@@ -120,14 +120,10 @@ def _load(source: str, data: bytes, wanted: str | None) -> tuple[dict[str, _Load
         )
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     worksheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
-    if wanted is None:
-        names = [each.name for each in worksheets if each.visible == SheetVisibleEnum.Visible]
-        hidden = [each.name for each in worksheets if each.name not in names]
-    else:
-        names, hidden = (
-            [each.name for each in worksheets if name_key(each.name) == name_key(wanted)],
-            [],
-        )
+    names = [each.name for each in worksheets if each.visible == SheetVisibleEnum.Visible]
+    hidden = [each.name for each in worksheets if each.name not in names and wanted is None]
+    if wanted is not None:
+        names = [each.name for each in worksheets if name_key(each.name) == name_key(wanted)]
         if not names:
             hint = did_you_mean(wanted, book.sheet_names)
             raise InputError(f"{source} has no sheet {wanted!r}. {hint}")

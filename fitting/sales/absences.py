@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subst_env.arrays import Floats, Index, Mask
-from subst_env.fitting.sales.panel import Log, Panel
+from subst_env.fitting.sales.panel import Panel
+from subst_env.fitting.sales.rows import Rows
 
 ABSENT = ("auto", "zero", "off-sale")
 _FEW_UNITS = 3
@@ -56,26 +57,25 @@ class Gaps:
         """Return how many counted periods the run has that each period is in."""
         passed = np.cumsum(counted, axis=1, dtype=np.int32)
         passed = np.concatenate([np.zeros_like(passed[:, :1]), passed], axis=1)
-        return np.take_along_axis(passed, self.after, 1) - np.take_along_axis(
-            passed, self.before + 1, 1
-        )
+        end, start = (np.take_along_axis(passed, t, 1) for t in (self.after, self.before + 1))
+        return end - start
 
 
 def settle_absences(
-    panel: Panel, unusable: Mask, absent: str, zero_rows: bool, orders: bool, log: Log
+    rows: Rows, panel: Panel, unusable: Mask, absent: str, zero_rows: bool, orders: bool
 ) -> Panel:
     """Decide for each store, period and product whether it was on sale, and at what price.
 
     Customers are left as 1 where the store was open.
 
     Args:
+        rows: Where to count what was decided.
         panel: The sales as the rows give them.
         unusable: Where a row was there but could not be used.
         absent: One of `ABSENT`.
         zero_rows: Whether the table has rows for periods without a sale, so that a missing row
             means not on sale.
         orders: Whether its rows are orders or days, so that no row may well mean no order.
-        log: Where to count what was decided.
     """
     units, row = panel.units, ~np.isnan(panel.units)
     # An unusable row, or an empty shelf, still shows that the product was listed.
@@ -108,24 +108,22 @@ def settle_absences(
     skipped, days = possible & ~on_sale, np.broadcast_to(possible, units.shape)
     if absent != "off-sale" and skipped.any():
         skipped &= ~Gaps.of(active > 0).at_edge & (orders or is_intermittent(active, days))
-    log.counts["off_sale"] = int((row & ~on_sale).sum())
-    log.counts["unsold"] = int(unsold.sum())
-    log.counts["missing"] = int((is_open & ~row & ~unsold).sum())
+    rows.counts["off_sale"] = int((row & ~on_sale).sum())
+    rows.counts["unsold"] = int(unsold.sum())
+    rows.counts["missing"] = int((is_open & ~row & ~unsold).sum())
     prices, controls = np.where(on_sale, panel.prices, np.nan), panel.controls
     hidden, truncated = unsold, np.zeros_like(unsold)
     if unsold.any():
-        guess, known = known_prices(prices, on_sale)
-        prices = np.where(unsold & known, guess, prices)
-        hidden = unsold & ~known
-        truncated = on_sale & row & ~known & unsold.any(1, keepdims=True)
-        filled = unsold & known
+        unknown = np.isnan(guess := known_prices(prices))
+        hidden, filled = unsold & unknown, unsold & ~unknown
+        prices = np.where(filled, guess, prices)
+        truncated = on_sale & row & unknown & unsold.any(1, keepdims=True)
         controls = tuple(
             replace(c, values=np.where(filled, carried(c.values, row), c.values)) for c in controls
         )
     if (unknown := on_sale & np.isnan(prices)).any():
-        usual = np.nansum(prices, 1, keepdims=True) / (~np.isnan(prices)).sum(
-            1, keepdims=True
-        ).clip(1)
+        count = (~np.isnan(prices)).sum(1, keepdims=True).clip(1)
+        usual = np.nansum(prices, 1, keepdims=True) / count
         prices = np.where(unknown, usual, prices)
     closed = has_ended(is_open, possible, _LEAST_CLOSED)
     ended = has_ended(on_sale, np.broadcast_to(is_open, units.shape), _LEAST_DISCONTINUED)
@@ -210,19 +208,16 @@ def shut_weekdays(sold: Mask, weekday: Index) -> Mask:
     return (sold @ days == 0) & (days.sum(0) * -np.log1p(-min(sold.mean(), 0.99)) > 7)
 
 
-def known_prices(prices: Floats, on_sale: Mask) -> tuple[Floats, Mask]:
-    """Return what other rows say of each price, and where that can be trusted.
+def known_prices(prices: Floats) -> Floats:
+    """Return what other rows say of each price, or NaN where that cannot be trusted.
 
     Prices may hold from one sale to the next, or be the same in all stores. A row never counts for
     itself, so whether its price is known does not depend on whether anything sold.
     """
     seen = ~np.isnan(prices)
-    gaps, last = Gaps.of(seen), prices.shape[1] - 1
-    edge = np.full_like(prices[:, :1], np.nan)
-    earlier = np.take_along_axis(prices, gaps.before.clip(0), 1)
-    later = np.take_along_axis(prices, gaps.after.clip(max=last), 1)
-    earlier = np.concatenate([edge, earlier[:, :-1]], axis=1)
-    later = np.concatenate([later[:, 1:], edge], axis=1)
+    earlier, later = np.full((2, *prices.shape), np.nan)
+    earlier[:, 1:] = carried(prices, seen)[:, :-1]
+    later[:, :-1] = carried(prices[:, ::-1], seen[:, ::-1])[:, -2::-1]
     guesses = [np.where(earlier == later, earlier, np.nan)]
     if len(prices) > 1:
         others, own = seen.sum(0) - seen, np.nan_to_num(prices)
@@ -233,7 +228,7 @@ def known_prices(prices: Floats, on_sale: Mask) -> tuple[Floats, Mask]:
         right = np.isclose(guess[tested], prices[tested], 1e-3)
         if right.size >= 30 and right.mean() >= _STICKY:
             known = np.where(np.isnan(known), guess, known)
-    return known, on_sale & ~np.isnan(known)
+    return known
 
 
 def carried(values: Floats, seen: Mask) -> Floats:

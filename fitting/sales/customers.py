@@ -8,9 +8,8 @@ import pandas as pd
 from subst_env.arrays import Floats, Mask
 from subst_env.errors import InputError
 from subst_env.fitting.sales.assembly import Places
-from subst_env.fitting.sales.panel import Log, Panel, Sales
-from subst_env.fitting.sales.rows import combined
-from subst_env.fitting.sales.times import Timing
+from subst_env.fitting.sales.panel import Panel, Sales
+from subst_env.fitting.sales.rows import Rows
 
 
 def store_sizes(totals: Floats, is_open: Mask) -> Floats:
@@ -25,30 +24,30 @@ def store_sizes(totals: Floats, is_open: Mask) -> Floats:
     return size
 
 
-def with_customers(panel: Panel, counted: Floats | None, market_size: float, log: Log) -> Panel:
+def with_customers(rows: Rows, panel: Panel, counted: Floats | None, market: float) -> Panel:
     """Give each store its customers: its own count, or a part of the market to match its sales."""
     is_open, totals = panel.customers > 0, np.nansum(panel.units, axis=2)
     size = store_sizes(totals, is_open)[:, None]
     several = len(size) > 1
     if counted is None:
-        customers = market_size * size / max(size[panel.selling.any(1)].sum(), 1e-300)
+        customers = market * size / max(size[panel.selling.any(1)].sum(), 1e-300)
         if several:
-            log.remarks.append(
+            rows.remarks.append(
                 "--market-size is for the problem's stores together, and is split by their sales."
             )
         return replace(panel, customers=customers * is_open)
     frame = pd.DataFrame(counted)
     same = several and (frame.max() <= frame.min() * (1 + 1e-9))[frame.count() > 1].all()
     if same and (frame.count() > 1).any() and not (totals.sum(0) >= frame.max()).any():
-        log.remarks.append("Every store shows the same customers, so they are the whole market's.")
+        rows.remarks.append("Every store shows the same customers, so they are the whole market's.")
         part = size * is_open / np.maximum((size * is_open).sum(0), 1e-300)
         counted = frame.max().to_numpy() * part
     # A period without rows has no count either.
     no_rows = is_open & ~(panel.units > 0).any(2) & np.isnan(counted)
     counted = np.where(no_rows, pd.DataFrame(counted).mean(axis=1).to_numpy()[:, None], counted)
     usable = is_open & (counted > 0)
-    log.counts["no_customers"] = int((is_open & ~usable).sum())
-    log.counts["missing"] -= int(np.isnan(panel.units[is_open & ~usable]).sum())
+    rows.counts["no_customers"] = int((is_open & ~usable).sum())
+    rows.counts["missing"] -= int(np.isnan(panel.units[is_open & ~usable]).sum())
     keep = usable[..., None]
     return replace(
         panel,
@@ -61,22 +60,22 @@ def with_customers(panel: Panel, counted: Floats | None, market_size: float, log
     )
 
 
-def count_customers(places: Places, timing: Timing, customers: Floats, labels: list[str]) -> Floats:
+def count_customers(rows: Rows, places: Places) -> Floats:
     """Return the customers (stores, periods) that the rows give, refusing two counts for one."""
     stores, periods, products = places.shape
     market = places.cell // products
-    day = market if timing.day is None else combined(market, timing.day)
-    span = pd.Series(customers).groupby(day).agg(["min", "max"])
+    day = places.by_day(market)
+    span = pd.Series(rows.customers).groupby(day).agg(["min", "max"])
     owner = pd.Series(market).groupby(day).first()
     for key, low, high in span[span["max"] > span["min"] * (1 + 1e-9)].itertuples():
         raise InputError(
-            f"Period {labels[owner[key] % periods]!r} has both {low:,.10g} and {high:,.10g} "
+            f"Period {places.labels[owner[key] % periods]!r} has both {low:,.10g} and {high:,.10g} "
             "customers. Give the whole market's number, or the store's, on each of a period's "
             "rows, or use --market-size."
         )
     by_market = span["max"].groupby(owner.to_numpy())
     counts = by_market.max()
-    if timing.day is not None:  # Each day has its own count, unless all give the period's.
+    if places.gathered:  # Each day has its own count, unless all give the period's.
         per_period = (counts == by_market.min()).all() and counts.nunique() > stores
         counts = counts if per_period else by_market.sum(min_count=1)
     return counts.reindex(range(stores * periods)).to_numpy().reshape(stores, periods)
@@ -90,11 +89,9 @@ def check_market(sales: Sales, by_chance: bool = False) -> None:
         over &= sold > customers + 3 * np.sqrt(customers)
     for t in np.flatnonzero(over)[:1]:
         stores = ", for all the problem's stores together" * (len(sales.stores) > 1)
-        spike = sold[t] > 5 * np.median(sold) > 0
-        slip = (
-            f" Other periods sell about {np.median(sold):,.10g}, so first look for a slip."
-            * int(spike)
-        )
+        usual, slip = np.median(sold), ""
+        if sold[t] > 5 * usual > 0:
+            slip = f" Other periods sell about {usual:,.10g}, so first look for a slip."
         raise InputError(
             f"Sales reach or exceed the market size: period {sales.periods[t]!r} sold "
             f"{sold[t]:,.10g} units to {customers[t]:,.10g} customers. The model gives each "

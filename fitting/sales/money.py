@@ -5,7 +5,7 @@ settle is a question that names the option.
 """
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -26,43 +26,37 @@ ODD_PRICE = 5
 _ODD_GAP = 2.5
 _MONEY = ("price", "cost", "revenue")
 _TOTAL_COSTS = {"cogs", "totalcost", "costofgoods", "costofgoodssold", "costofsales", "linecost"}
+_MAYBE_MONEY = {"sales", "volume", "salesvolume", "sold", "totalvolume"}
 _KIND_WORDS = {"type", "status", "kind", "event"}
 _REFUND = re.compile(r"refund|return|credit( note)?")
 _CANCELLED = re.compile(r"cancell?ed|void(ed)?|failed")
+_NEGATIVE = "is negative. Correct it; a return has negative units instead."
 _SAMPLE = 20_000
 
 
-@dataclass(frozen=True, eq=False)
-class Amounts:
-    """One number for each row, with NaN where it has none."""
-
-    units: Floats
-    price: Floats
-    cost: Floats
-    customers: Floats | None
-
-    def __getitem__(self, keep: Mask) -> "Amounts":
-        customers = None if self.customers is None else self.customers[keep]
-        return Amounts(self.units[keep], self.price[keep], self.cost[keep], customers)
+def _marked(rows: Rows, status: re.Pattern[str]) -> Iterator[tuple[Column, Mask]]:
+    """Yield each column of status or type in which some rows have this one, and those rows."""
+    for column in rows.free:
+        if not _KIND_WORDS.isdisjoint(header_words(column.header)) and len(column.cells) < 30:
+            marked = column.where(lambda cell: status.fullmatch(name_key(cell)))
+            if marked.any():
+                yield column, marked
 
 
 def drop_cancelled(rows: Rows) -> None:
     """Drop the lines whose status says that they were never sold."""
-    for column in rows.free:
-        if not _KIND_WORDS.isdisjoint(header_words(column.header)) and len(column.cells) < 30:
-            void = column.where(lambda cell: _CANCELLED.fullmatch(name_key(cell)))
-            if void.any() and not void.all():
-                rows.log.counts["cancelled"] = int(void.sum())
-                rows.keep(~void)
-                return
+    for _, void in _marked(rows, _CANCELLED):
+        if not void.all():
+            rows.counts["cancelled"] = int(void.sum())
+            return rows.keep(~void)
 
 
-def read_money(rows: Rows, product: Index, lines: bool) -> Amounts:
-    """Return the amounts of each row. `lines` tells whether the rows look like order lines.
+def read_money(rows: Rows) -> None:
+    """Read the amounts of each row.
 
     A table without prices gets 1 for each, until those of `--prices` take their place.
     """
-    found, table = rows.found, rows.table
+    found = rows.found
     if "price" in found and "units" in found and "revenue" not in rows.chosen:
         found.pop("revenue", None)
     as_money = "units" in found and has_currency(found["units"])
@@ -71,36 +65,36 @@ def read_money(rows: Rows, product: Index, lines: bool) -> Amounts:
         for role, column in found.items()
         if role in (*_MONEY, "units", "customers")
     }
-    numbers = read_amounts(list(columns.values()), rows.decimal, table.decimal)
-    values = dict(zip(columns, numbers, strict=True))
+    values = dict(zip(columns, read_amounts(*columns.values()), strict=True))
     if "price" not in values and "revenue" not in values:
         values["price"] = np.ones(len(rows))
     if "units" in values:
         _check_units(rows, values, as_money)
     if "units" not in values:
-        values["units"] = _implied_units(rows, values, lines)
+        values["units"] = _implied_units(rows, values)
     units = values["units"]
     if "revenue" in values and ("price" not in values or "revenue" in rows.chosen):
         units = np.where(values["revenue"] < 0, -np.abs(units), units)
         values["price"] = _per_unit(values["revenue"], units)
-        rows.log.remarks.append(f"The price is {found['revenue'].header!r} over the units.")
+        rows.remarks.append(f"The price is {found['revenue'].header!r} over the units.")
     for role in [role for role in ("price", "cost", "customers") if role in found]:
         wrong = (values[role] < 0) & ~((units < 0) & (role != "customers"))
-        if wrong.any():
-            cell = found[role].codes[np.argmax(wrong)]
-            found[role].refuse(
-                cell, "is negative. Correct it; a return has negative units instead."
-            )
+        found[role].refuse_any(wrong, _NEGATIVE)
         values[role] = np.abs(values[role])
         named = header_key(found[role].header) in _TOTAL_COSTS
-        if role != "customers" and _is_row_total(values[role], units, product, named):
+        if role != "customers" and _is_row_total(values[role], units, rows.product, named):
             values[role] = _per_unit(values[role], units)
-            rows.log.remarks.append(
+            rows.remarks.append(
                 f"{found[role].header!r} grows with the units, so it is the row's total, and the "
                 f"unit {role} is that over the units."
             )
-    cost = values.get("cost", np.full(len(units), np.nan))
-    return Amounts(_with_refunds(rows, units), values["price"], cost, values.get("customers"))
+    for column, refund in () if (units < 0).any() else _marked(rows, _REFUND):
+        if refund.mean() < 0.5:  # The table gives its refunds no sign.
+            rows.remarks.append(f"{column.header!r} marks the refunds.")
+            units = np.where(refund, -units, units)
+            break
+    rows.units, rows.price, unknown = units, values["price"], np.full(len(units), np.nan)
+    rows.cost, rows.customers = values.get("cost", unknown), values.get("customers", unknown)
 
 
 def _per_unit(total: Floats, units: Floats) -> Floats:
@@ -113,13 +107,7 @@ def _per_unit(total: Floats, units: Floats) -> Floats:
 def _check_units(rows: Rows, values: dict[str, Floats], as_money: bool) -> None:
     """Find the true units if those found are money, as a column headed Sales often is."""
     column, amount = rows.found["units"], values["units"]
-    doubtful = header_key(column.header) in (
-        "sales",
-        "volume",
-        "salesvolume",
-        "sold",
-        "totalvolume",
-    )
+    doubtful = header_key(column.header) in _MAYBE_MONEY
     if not as_money and (not doubtful or "units" in rows.chosen):
         return
     if "price" in rows.found and "units" not in rows.chosen:
@@ -127,7 +115,7 @@ def _check_units(rows: Rows, values: dict[str, Floats], as_money: bool) -> None:
         other = _matching(rows, ratio, values["price"])
         if other or _is_whole(ratio, amount, values["price"]):
             rows.found["revenue"], values["revenue"] = rows.found.pop("units"), values.pop("units")
-            rows.log.remarks.append(f"{column.header!r} is the price times the units: it is money.")
+            rows.remarks.append(f"{column.header!r} is the price times the units: it is money.")
             if other:
                 rows.found["units"], values["units"] = other
             return
@@ -145,12 +133,10 @@ def _check_units(rows: Rows, values: dict[str, Floats], as_money: bool) -> None:
 
 def _matching(rows: Rows, ratio: Floats, price: Floats) -> tuple[Column, Floats] | None:
     """Return an unused column that is about this ratio, give or take tax and discounts."""
-    if abs(np.log(np.median(price[price > 0]))) < 0.4 if (price > 0).any() else True:
-        tolerance = 0.01  # At prices near 1, money and units look alike.
-    else:
-        tolerance = 0.25
+    near_one = not (price > 0).any() or abs(np.log(np.median(price[price > 0]))) < 0.4
+    tolerance = 0.01 if near_one else 0.25  # At prices near 1, money and units look alike.
     for column in rows.free:
-        values = numbers_in(column, rows.decimal, rows.table.decimal)
+        values = numbers_in(column)
         if values is not None and (both := (values > 0) & (ratio > 0)).sum() >= 8:
             miss = np.log(ratio[both] / values[both])
             follows = np.median(np.abs(miss - np.median(miss))) < 0.3 * np.log(ratio[both]).std()
@@ -164,25 +150,25 @@ def _is_whole(ratio: Floats, money: Floats, price: Floats) -> bool:
     known = np.abs(ratio) > 0
     ratio, money, price = (each[known][:_SAMPLE] for each in (ratio, money, price))
     rounding = 0.0051 if (money % 1).any() else 0.501
-    chance = np.minimum(2 * rounding / price, 1) if rounding < 0.5 else np.minimum(1 / price, 1)
+    chance = np.minimum(min(2 * rounding, 1) / price, 1)
     hits = np.abs(ratio - np.rint(ratio)) * price <= rounding
     return bool(
         hits.size and hits.mean() > 0.9 and np.log(chance[hits]).sum() < -30 and chance.mean() < 0.7
     )
 
 
-def _implied_units(rows: Rows, values: dict[str, Floats], lines: bool) -> Floats:
+def _implied_units(rows: Rows, values: dict[str, Floats]) -> Floats:
     """Return the units of a table without them: takings over price, or one for each row."""
     found = rows.found
     if "price" in values and "revenue" in values:
         price = np.abs(values["price"])
         ratio = values["revenue"] / np.where(price > 0, price, np.nan)
-        rows.log.remarks.append(f"The units are {found['revenue'].header!r} over the price.")
+        rows.remarks.append(f"The units are {found['revenue'].header!r} over the price.")
         return np.rint(ratio) if _is_whole(ratio, values["revenue"], price) else ratio
-    per_unit = lines and "price" in values
+    per_unit = rows.order_lines and "price" in values
     if rows.lacks("units") and (rows.candidates("units") or not per_unit):
         raise rows.missing_columns("units")
-    rows.log.remarks.append("There is no units column, so each row is one unit.")
+    rows.remarks.append("There is no units column, so each row is one unit.")
     return np.where(values.get("price", values.get("revenue", 0)) < 0, -1.0, 1.0)
 
 
@@ -197,21 +183,15 @@ def _is_row_total(values: Floats, units: Floats, product: Index, named: bool) ->
     return bool(divided <= as_is if named else divided < 0.75 * as_is)
 
 
-def _with_refunds(rows: Rows, units: Floats) -> Floats:
-    """Make refunds negative where a column marks them and the table gives them no sign."""
-    for column in () if (units < 0).any() else rows.free:
-        if not _KIND_WORDS.isdisjoint(header_words(column.header)) and len(column.cells) < 30:
-            refund = column.where(lambda cell: _REFUND.fullmatch(name_key(cell)))
-            if refund.any() and refund.mean() < 0.5:
-                rows.log.remarks.append(f"{column.header!r} marks the refunds.")
-                return np.where(refund, -units, units)
-    return units
+def medians(rows: Rows, values: Floats, known: Mask) -> Floats:
+    """Return each product's median over the rows that are known, or NaN if none is."""
+    return pd.Series(values).where(known).groupby(rows.product).median().to_numpy()
 
 
-def odd_prices(rows: Rows, price: Floats, product: Index, names: list[str]) -> Mask:
+def odd_prices(rows: Rows) -> Mask:
     """Mark, and name in a warning, each price that lies far from all of its product's others."""
-    usual = pd.Series(np.where(price > 0, price, np.nan)).groupby(product).median()
-    usual = usual.reindex(range(len(names))).to_numpy()
+    price, product, names = rows.price, rows.product, rows.products
+    usual = medians(rows, price, price > 0)
     ratio = np.where(price > 0, price / usual[product], 1)
     odd = np.zeros(len(price), bool)
     for side in (ratio, 1 / ratio):
@@ -227,8 +207,8 @@ def odd_prices(rows: Rows, price: Floats, product: Index, names: list[str]) -> M
             for i in places[:10]
         ]
         more = f"; and {len(places) - 10:,} more" * (len(places) > 10)
-        rows.log.counts["odd_prices"] = len(places)
-        rows.log.warnings.append(
+        rows.counts["odd_prices"] = len(places)
+        rows.warnings.append(
             "Left out of the fit and of the price bounds, as far from the product's usual price: "
             f"{'; '.join(each)}{more}. Check the decimal point."
         )

@@ -1,7 +1,7 @@
 """Clean sales: in full by store, period and product, and added up over the stores."""
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -30,18 +30,6 @@ RULES = {
     "stock_outs": "sales at which stock ran out: a lower limit on demand",
     "no_cost": "empty or zero costs: left out of the unit cost",
 }
-
-
-@dataclass
-class Log:
-    """What reading did to the rows, for the report."""
-
-    counts: Counter[str] = field(default_factory=Counter)
-    """How often each of `RULES` applied."""
-    remarks: list[str] = field(default_factory=list)
-    """How the table was understood."""
-    warnings: list[str] = field(default_factory=list)
-    """What the user should check."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +77,13 @@ class Panel:
     discounted: bool = False
     """Whether, in one store on one day, larger orders pay less."""
 
+    @classmethod
+    def of(cls, prices: Floats, units: Floats, customers: Floats, steps: Index) -> "Panel":
+        """Return the panel in which every sale shows demand, and the problem is for all."""
+        never, every = np.zeros(units.shape, bool), np.ones(units.shape[::2], bool)
+        after = int(steps.max(initial=-1)) + 1
+        return cls(prices, units, customers, steps, after, never, never, never, every, every.any(1))
+
     @property
     def seen(self) -> Mask:
         """Where both the price and the units are on record."""
@@ -122,12 +117,13 @@ class Panel:
         known = ~np.isnan(self.units[self.shown])
         return np.where(known.any(0), np.where(known, values[self.shown], 0).sum(0), np.nan)
 
-    def mean_prices(self) -> Floats:
-        """Return the shown stores' prices, averaged by units where any sold."""
-        if len(self.stores) == 1:
-            return np.where(np.isnan(self.units[0]), np.nan, self.prices[0])
-        weights = self.units + 1e-12
-        return self.total(self.prices * weights) / self.total(weights)
+    def totals(self) -> tuple[Floats, Floats, Floats]:
+        """Return the shown stores' prices, averaged by units, and their units and customers."""
+        prices = np.where(np.isnan(self.units[0]), np.nan, self.prices[0])
+        if len(self.stores) > 1:
+            weights = self.units + 1e-12
+            prices = self.total(self.prices * weights) / self.total(weights)
+        return prices, self.total(self.units), self.customers[self.shown].sum(0)
 
     def latest_prices(self) -> Floats:
         """Return each product's last price outside a promotion, averaged over the shown stores."""
@@ -194,29 +190,18 @@ class Sales:
 
         Sales that were built or changed by hand are one store, with none of those.
         """
-        full = self.detail
-        if full is not None and all(
-            np.array_equal(kept, own, equal_nan=True)
-            for kept, own in (
-                (full.total(full.units), self.units),
-                (full.mean_prices(), self.prices),
-                (full.customers[full.shown].sum(0), self.customers),
-            )
+        own = self.prices, self.units, self.customers
+        if self.detail and all(
+            map(partial(np.array_equal, equal_nan=True), self.detail.totals(), own)
         ):
-            return full
-        periods, products = self.units.shape
-        never = np.zeros((1, periods, products), bool)
-        arrays = self.prices[None], self.units[None], self.customers[None]
-        everything = np.ones((1, products), bool), np.ones(1, bool)
-        return Panel(*arrays, np.arange(periods), periods, never, never, never, *everything)
+            return self.detail
+        return Panel.of(own[0][None], own[1][None], own[2][None], np.arange(len(self.units)))
 
     def during(self, periods: slice | Mask) -> "Sales":
         """Return the sales of some periods, given as a slice or as a flag for each."""
         detail = self.detail and self.detail.during(periods)
-        if detail and len(detail.steps) and self.detail:
-            last = detail.steps[-1]
-            if last != self.detail.steps[-1]:
-                detail = replace(detail, next_step=int(last) + 1)
+        if self.detail and detail and -1 < detail.steps.max(initial=-1) < self.detail.steps[-1]:
+            detail = replace(detail, next_step=int(detail.steps[-1]) + 1)
         return replace(
             self,
             periods=tuple(np.array(self.periods, object)[periods]),

@@ -2,13 +2,15 @@
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from subst_env.arrays import Index, Mask
+from subst_env.arrays import Floats, Index, Mask
 from subst_env.errors import InputError, did_you_mean
 from subst_env.fitting.reading.amounts import numbers_in
 from subst_env.fitting.reading.cells import (
@@ -19,12 +21,12 @@ from subst_env.fitting.reading.cells import (
     header_words,
     is_blank,
     is_error,
-    listed,
     name_key,
     tidy,
 )
-from subst_env.fitting.reading.columns import names_promotion
-from subst_env.fitting.sales.panel import Log
+from subst_env.fitting.reading.columns import find_columns, names_promotion
+from subst_env.fitting.reading.timeline import DAY
+from subst_env.fitting.report.text import listed
 from subst_env.io.schema import MAX_PRODUCTS
 
 Names = str | Sequence[str] | None
@@ -45,18 +47,41 @@ _PLACES_OF_BUYERS = {"city", "state", "country"}
 _LEAST_ROWS_A_PLACE = 50
 
 
-@dataclass
 class Rows:
-    """The rows that are still in play, and the role of each column that has one."""
+    """The rows that are still in play. Each step of reading adds to what is known of them.
 
-    table: Sheet
-    found: dict[str, Column]
-    chosen: Mapping[str, str]
-    """The headers that the user named, by role."""
-    decimal: str | None
-    log: Log
-    supplied: Mapping[str, str]
-    """The roles that an option fills in place of a column, each with that option as typed."""
+    Every array has an entry for each row, with NaN for an amount that the row lacks.
+    """
+
+    years: Floats
+    """Zero where there is none."""
+    numbers: Floats
+    """The period's number, or for dates the seconds since 1970."""
+    dated: bool
+    unit: str | None
+    """What the numbers count. For dates with a time, "part of a day" if the rows are of equal
+    parts such as hours, and "moment" if they are of single sales."""
+    calendar_years: bool
+    """False for fiscal years, whose dates are not known."""
+    order_lines: bool
+    """Whether the rows look like the lines of orders."""
+    units: Floats
+    price: Floats
+    cost: Floats
+    customers: Floats
+
+    def __init__(
+        self, table: Sheet, chosen: Mapping[str, str], supplied: Mapping[str, str]
+    ) -> None:
+        self.table, self.chosen, self.supplied = table, chosen, supplied
+        """By role, the headers that the user named, and the options as typed that stand for one."""
+        self.found = find_columns(table, chosen, supplied.keys() - {"price"})
+        self.products, self.stores = [ONLY_PRODUCT], [""]
+        self.product, self.store = np.zeros((2, len(self)), np.intp)
+        self.counts = Counter[str]()
+        """How often each of `RULES` applied."""
+        self.remarks, self.warnings = list(table.notes), list[str]()
+        """How the table was understood, and what the user should check."""
 
     def __len__(self) -> int:
         return len(self.table.columns[0].codes)
@@ -66,12 +91,28 @@ class Rows:
         """The columns without a role."""
         return [c for c in self.table.columns if c not in self.found.values() and c.header]
 
+    @property
+    def series(self) -> Index:
+        """A code for each row's store and product."""
+        return self.store * len(self.products) + self.product
+
+    @property
+    def moment(self) -> Index:
+        """A code for each row's day, or for its label if it has no date."""
+        by_day = self.dated and self.unit != "part of a day"
+        within = self.numbers // DAY if by_day else self.numbers
+        return combined(pd.factorize(within)[0], pd.factorize(self.years)[0])
+
     def keep(self, which: Mask) -> None:
-        """Drop the other rows from every column."""
-        if not which.all():
-            kept = {column: column[which] for column in {*self.table.columns, *self.found.values()}}
-            self.table = replace(self.table, columns=[kept[c] for c in self.table.columns])
-            self.found = {role: kept[column] for role, column in self.found.items()}
+        """Drop the other rows, and any product or store that has no row left."""
+        if which.all():
+            return
+        kept = {column: column[which] for column in self.table.columns}
+        self.table = replace(self.table, columns=list(kept.values()))
+        self.found = {role: kept[column] for role, column in self.found.items()}
+        vars(self).update({k: x[which] for k, x in vars(self).items() if isinstance(x, np.ndarray)})
+        self.products, self.product = _in_use(self.products, self.product)
+        self.stores, self.store = _in_use(self.stores, self.store)
 
     def has_order_numbers(self) -> bool:
         """Tell whether a column numbers the orders or receipts."""
@@ -91,7 +132,7 @@ class Rows:
         if role == "product":
             few = (c for c in self.free if 1 < len(c.cells) <= len(self) / 4)
             return [column.header for column in few if _has_names(column)]
-        return [c.header for c in self.free if role == "units" and _may_be_units(self, c)]
+        return [c.header for c in self.free if role == "units" and _may_be_units(c)]
 
     def missing_columns(self, needed: str) -> InputError:
         """Return one refusal for the role that is needed and for every other that is lacking."""
@@ -114,6 +155,11 @@ class Rows:
         first = f"{where} has no column for {', '.join(roles)}. Its headers are {headers}."
         last = f"Run, with your other options: {' '.join(command)}"
         return InputError(" ".join([first, *lines, *table.notes]) + f"\n{last}")
+
+
+def _in_use(names: list[str], codes: Index) -> tuple[list[str], Index]:
+    used = np.bincount(codes) > 0
+    return list(compress(names, used)), (used.cumsum() - 1)[codes]
 
 
 def combined(*codes: Index) -> Index:
@@ -161,7 +207,7 @@ def keep_sales(rows: Rows) -> None:
     keep = ~(skip | doubtful)
     if not keep.any():
         raise InputError(f"{table.source} has headers but no sales. Add a row for each period.")
-    rows.log.counts["not_data"] = table.title_rows + len(np.unique(period.rows[~keep])) - 1
+    rows.counts["not_data"] = table.title_rows + len(np.unique(period.rows[~keep])) - 1
     rows.keep(keep)
 
 
@@ -182,15 +228,16 @@ def names_in(column: Column) -> tuple[dict[str, str], Index]:
     return spelling, np.array([position[key] for key in keys])[column.codes]
 
 
-def read_products(rows: Rows, wanted: Names, unwanted: Names) -> tuple[list[str], Index]:
-    """Keep the rows of the products asked for, and return their names and each row's product."""
+def read_products(rows: Rows, wanted: Names, unwanted: Names) -> None:
+    """Name each row's product, and keep the rows of those asked for."""
     if (column := rows.found.get("product")) is None:
         if unwanted is not None:
             raise InputError("--exclude needs a product column. Name it with --product-column.")
         name = wanted if isinstance(wanted, str) else next(iter(wanted or []), ONLY_PRODUCT)
-        return [tidy(name) or ONLY_PRODUCT], np.zeros(len(rows), np.intp)
+        rows.products = [tidy(name) or ONLY_PRODUCT]
+        return
     spelling, product = names_in(column)
-    rows.log.counts["respelt"] = len(set(map(tidy, column.cells))) - len(spelling)
+    rows.counts["respelt"] = len(set(map(tidy, column.cells))) - len(spelling)
     keys = list(spelling) if wanted is None else chosen_names("--products", wanted, spelling)
     if unwanted is not None:
         excluded = chosen_names("--exclude", unwanted, spelling)
@@ -202,10 +249,10 @@ def read_products(rows: Rows, wanted: Names, unwanted: Names) -> tuple[list[str]
             "those that substitute for each other with --products."
         )
     position = {key: j for j, key in enumerate(keys)}
-    product = np.array([position.get(key, -1) for key in spelling])[product]
-    rows.log.counts["other_products"] = int((product < 0).sum())
-    rows.keep(product >= 0)
-    return [spelling[key] for key in keys], product[product >= 0]
+    rows.products = [spelling[key] for key in keys]
+    rows.product = np.array([position.get(key, -1) for key in spelling])[product]
+    rows.counts["other_products"] = int((rows.product < 0).sum())
+    rows.keep(rows.product >= 0)
 
 
 def _natural(name: str) -> str:
@@ -241,21 +288,21 @@ def check_one_product(rows: Rows, moment: Index) -> None:
     regular = not rows.has_order_numbers() and np.bincount(cell).std() < 0.5
     if several and (regular or rows.candidates("product")):
         raise rows.missing_columns("product")
-    rows.log.remarks.append("There is no product column, so all rows are of one product.")
+    rows.remarks.append("There is no product column, so all rows are of one product.")
 
 
 def _has_names(column: Column) -> bool:
     return any(re.search(r"[^\W\d_]", str(cell)) for cell in column.cells[:20])
 
 
-def _may_be_units(rows: Rows, column: Column) -> bool:
+def _may_be_units(column: Column) -> bool:
     """Tell whether a column holds counts. One headed like a number must be mostly ones and twos."""
     if len(column.cells) < 2:
         return False
     named = not _NUMBERING_WORDS.isdisjoint(header_words(column.header))
     if named and (len(column.cells) > 200 or "id" in header_words(column.header)):
         return False
-    values = numbers_in(column, rows.decimal, rows.table.decimal)
+    values = numbers_in(column)
     if values is None:
         return False
     values = values[~np.isnan(values)]
@@ -263,40 +310,36 @@ def _may_be_units(rows: Rows, column: Column) -> bool:
     return not (values % 1).any() and values.max() > 1 and not numbering
 
 
-def read_stores(rows: Rows, moment: Index, product: Index) -> tuple[list[str], Index]:
-    """Return the stores' names and each row's store. One unnamed store stands for none.
+def read_stores(rows: Rows, moment: Index) -> None:
+    """Name each row's store. One unnamed store stands for none.
 
     A column that tells apart the rows of a period and product is the store, whatever its header.
     """
-    columns, log = [], rows.log
+    product = rows.product
     if (column := rows.found.get("store")) is not None:
         if "store" in rows.chosen or _divides_market(column, product, moment):
-            columns.append(column)
+            _split_stores(rows, column)
         else:
             del rows.found["store"]
-    cell = combined(moment, product, *(c.codes for c in columns))
+    cell = combined(moment, product, rows.store)
     if "store" not in rows.chosen and _repeats_as_stores_do(cell, moment, product):
         most, repeats = np.bincount(cell).max(), repeated_share(cell)
         for column in rows.free:
             few = 1 < len(column.cells) <= 2 * most and not names_promotion(column.header)
             if few and repeated_share(combined(cell, column.codes)) < 0.03 * repeats:
-                log.remarks.append(
+                rows.remarks.append(
                     f"{column.header!r} tells apart the rows of each period and product, so each "
                     "of its values is taken as a store (--store-column none adds them up)."
                 )
-                rows.found["second store" if columns else "store"] = column
-                columns.append(column)
+                rows.found["second store" if "store" in rows.found else "store"] = column
+                _split_stores(rows, column)
                 break
-    if not columns:
-        return [""], np.zeros(len(rows), np.intp)
-    spelling, store = names_in(columns[0])
-    names = list(spelling.values())
-    for column in columns[1:]:
-        spelling, part = names_in(column)
-        parts = list(spelling.values())
-        pairs, store = np.unique(store * len(parts) + part, return_inverse=True)
-        names = [f"{names[pair // len(parts)]} / {parts[pair % len(parts)]}" for pair in pairs]
-    return names, store
+
+
+def _split_stores(rows: Rows, column: Column) -> None:
+    spelling, part = names_in(column)
+    names = [f"{old} / {new}" if old else new for old in rows.stores for new in spelling.values()]
+    rows.stores, rows.store = _in_use(names, rows.store * len(spelling) + part)
 
 
 def _repeats_as_stores_do(cell: Index, moment: Index, product: Index) -> bool:

@@ -5,7 +5,10 @@ import re
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.fitting.reading.cells import is_total
+from subst_env.errors import InputError
+from subst_env.fitting.reading.cells import is_total, name_key
+from subst_env.fitting.report.text import listed
+from subst_env.fitting.sales.rows import Names, Rows, combined
 
 _TOTAL_WORDS = re.compile(
     r"^(all|total|grand total|overall|combined|alle)\b|\b(sub)?totals?$|^total"
@@ -14,12 +17,64 @@ _GRAND_TOTAL = re.compile(
     r"(grand )?total.*|overall|combined|national|alle?"
     r"|all (stores|shops|branches|regions|markets|channels|locations|products|items)"
 )
+SAMPLED_CELLS = 100_000
+"""About how many are searched for subtotals and for discounts."""
+_ADDS_UP = 0.03
+"""Parts within this fraction of their total agree with it, for rounding and small omissions."""
 _MOST_ROWS = 2000
 _MOST_SEARCHED = 40
 _LEAST_ROWS = 8
 
 
-def subtotals(units: Floats, names: list[str]) -> dict[int, list[int]]:
+def drop_subtotals(rows: Rows, kind: str, picked: Names) -> None:
+    """Drop the stores, or products, that are sums of others. The rest must add up to any total.
+
+    If they do not, the total stands for all stores, unless the user has `picked` among them.
+    """
+    names, own, other = rows.stores, rows.store, rows.product
+    if kind == "product":
+        names, own, other = rows.products, rows.product, rows.store
+    if len(names) < 2:
+        return
+    cell = combined(rows.moment, other)
+    stride = max((int(cell.max()) + 1) // max(SAMPLED_CELLS // len(names), 200), 1)
+    sample = cell % stride == 0
+    place = cell[sample] // stride * len(names) + own[sample]
+    size = (int(cell.max()) // stride + 1) * len(names)
+    sold = np.bincount(place, np.nan_to_num(rows.units[sample]), size)
+    units = np.where(np.bincount(place, None, size) > 0, sold, np.nan).reshape(-1, len(names))
+    sums = _subtotals(units, names)
+    dropped = {*sums, *(j for j, name in enumerate(names) if is_total(name))}
+    whole, ratio = _grand_total(units, names, dropped)
+    mismatch = f"The other {kind}s add up to {ratio:.2f} times {names[whole]!r}"
+    if kind == "store" and picked is not None:
+        if name_key(picked) == name_key(names[whole]) and whole >= 0:
+            dropped, sums = set(range(len(names))) - {whole}, {}
+    elif kind == "store" and abs(ratio - 1) > _ADDS_UP:
+        if not (rows.price[own == whole] > 0).any():
+            raise InputError(f"{mismatch}, which has no prices. Choose among them with --store.")
+        rows.warnings.append(
+            f"{mismatch}, so {'they overlap' if ratio > 1 else 'some are missing'}, and only "
+            f"{names[whole]!r} is fitted. To plan for some of them, name those with --store."
+        )
+        dropped, sums = set(range(len(names))) - {whole}, {}
+    elif ratio > 1 + _ADDS_UP and whole in dropped:
+        raise InputError(f"{mismatch}, so some include others. Leave those out with --exclude.")
+    elif whole >= 0 and ratio <= 1 + _ADDS_UP and len(names) - len(dropped | {whole}) > 1:
+        dropped.add(whole)
+    for j in sorted(dropped & sums.keys()):
+        rows.warnings.append(
+            f"The {kind} {names[j]!r} is left out as a subtotal: its units include those of "
+            f"{listed([names[part] for part in sums[j]])}."
+        )
+    if whole in dropped - sums.keys():
+        rows.warnings.append(f"The {kind} {names[whole]!r} is left out as a total.")
+    extra = np.isin(own, list(dropped))
+    rows.counts["subtotals"] += int(extra.sum())
+    rows.keep(~extra)
+
+
+def _subtotals(units: Floats, names: list[str]) -> dict[int, list[int]]:
     """Return the parts of each column of `units` (cells, names) that is a sum of other columns.
 
     Units are NaN where there is no row.
@@ -44,20 +99,21 @@ def subtotals(units: Floats, names: list[str]) -> dict[int, list[int]]:
     return found
 
 
-def grand_total(units: Floats, names: list[str], dropped: set[int]) -> tuple[int, float] | None:
+def _grand_total(units: Floats, names: list[str], dropped: set[int]) -> tuple[int, float]:
     """Return the column that is the total of all, and what the columns that stay add up to over it.
 
     It is named as one, and is the largest. Totals that only together cover the rest are not it.
+    Without one, return -1 and 1.
     """
     values = np.nan_to_num(units)
     named = [j for j, name in enumerate(names) if _GRAND_TOTAL.fullmatch(name.casefold())]
     whole = int(values.sum(0).argmax())
     rows = values[:, whole] > 0
     if whole not in named or rows.sum() < _LEAST_ROWS:
-        return None
+        return -1, 1.0
     kept = np.delete(values, [whole, *dropped], 1)[rows].sum()
     if not is_total(names[whole]) and np.isclose(kept, values[rows][:, named].sum(), 0.02):
-        return None
+        return -1, 1.0
     return whole, kept / values[rows, whole].sum()
 
 

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -11,15 +11,16 @@ import pandas as pd
 from subst_env.arrays import Floats, Index
 from subst_env.errors import InputError
 from subst_env.fitting.reading.cells import Column, Sheet, header_key, header_words, tidy
-from subst_env.fitting.reading.periods import (
+from subst_env.fitting.reading.periods import MONTHS, SERIAL_EPOCH, Labels, full_year, read_labels
+from subst_env.fitting.reading.timeline import (
     DAY,
-    MONTHS,
-    SERIAL_EPOCH,
-    Labels,
-    full_year,
-    read_labels,
+    DAYS,
+    Clock,
+    Dates,
+    buckets,
+    dates_of,
+    spacing_of,
 )
-from subst_env.fitting.reading.timeline import DAYS, Clock, buckets, spacing_of
 from subst_env.fitting.sales.rows import Rows, combined, repeated_share
 
 _UNIT_WORDS = {"wk": "week", "woche": "week", "kw": "week", "yearweek": "week", "fy": "year"}
@@ -27,39 +28,6 @@ _UNIT_WORDS |= {"weekno": "week", "weeknum": "week", "yearmonth": "month"} | {u:
 _YEAR = re.compile(r"(?:fy ?(\d\d|\d{4})|((?:19|20)\d\d))(?:[/-]\d\d(?:\d\d)?)?")
 EVERY = ("day", "week", "month")
 _LEAST_WEEKS = 16
-
-
-@dataclass(frozen=True, eq=False)
-class Times:
-    """What each row says about time."""
-
-    dated: bool
-    unit: str | None
-    years: Floats
-    """Zero where there is none."""
-    numbers: Floats
-    """For dates, the seconds since 1970."""
-    calendar_years: bool = True
-    """False for fiscal years, whose dates are not known."""
-
-    @property
-    def moment(self) -> Index:
-        """A code for each row's day, or for its label if it has no date."""
-        within = self.numbers // DAY if self.dated and not self.within_days else self.numbers
-        return combined(pd.factorize(within)[0], pd.factorize(self.years)[0])
-
-    @property
-    def within_days(self) -> bool:
-        """Whether the rows are of equal parts of a day, such as hours."""
-        return self.unit == "part of a day"
-
-    @property
-    def stamped(self) -> bool:
-        """Whether the rows have the times of single sales."""
-        return self.unit == "moment"
-
-    def __getitem__(self, keep: np.ndarray) -> "Times":
-        return replace(self, years=self.years[keep], numbers=self.numbers[keep])
 
 
 def with_dates(table: Sheet) -> Sheet:
@@ -71,13 +39,13 @@ def with_dates(table: Sheet) -> Sheet:
     codes = combined(*(part.codes for part in parts))
     first = np.unique(codes, return_index=True)[1]
     cells = ["-".join(filter(None, (tidy(p.cells[p.codes[i]]) for p in parts))) for i in first]
-    dates = Column(table.source, "date", ["date", *cells[1:]], codes, parts[0].rows)
+    dates = replace(parts[0], header="date", cells=["date", *cells[1:]], codes=codes)
     columns = [dates, *(column for column in table.columns if column not in parts)]
     note = "The date is put together from the year, month and day."
     return replace(table, columns=columns, notes=(*table.notes, note))
 
 
-def read_times(rows: Rows, date_order: str | None) -> Times:
+def read_times(rows: Rows, date_order: str | None) -> None:
     """Read the period column, and the year column if the periods need one."""
     column = rows.found["period"]
     words = [_UNIT_WORDS[word] for word in header_words(column.header) if word in _UNIT_WORDS]
@@ -86,25 +54,22 @@ def read_times(rows: Rows, date_order: str | None) -> Times:
         labels = Labels("month", np.zeros(len(names)), np.array(names, float))
     else:
         labels = _unpacked(read_labels(column, date_order), column.header)
-    years, numbers = labels.years[column.codes], labels.numbers[column.codes]
-    if labels.kind == "date":
-        rows.found.pop("year", None)
-        return Times(True, _part_of_day(labels.numbers, len(rows)), years, numbers)
+    rows.years, rows.numbers = labels.years[column.codes], labels.numbers[column.codes]
+    rows.dated = labels.kind == "date"
+    rows.calendar_years = "fy" not in tidy(column.cells[0]).lower()
     unit = labels.kind if labels.kind in DAYS else min(words, key=DAYS.__getitem__, default=None)
-    if years.any() or numbers.max() > 366:
+    rows.unit = _part_of_day(labels.numbers) if rows.dated else unit
+    if rows.dated or rows.years.any() or rows.numbers.max() > 366:
         rows.found.pop("year", None)
-        return Times(False, unit, years, numbers, "fy" not in tidy(column.cells[0]).lower())
-    if "year" not in rows.found and "year" not in rows.chosen:
-        for other in filter(_holds_years, rows.free):
-            rows.found.setdefault("year", other)
-    if (year := rows.found.get("year")) is None:
-        return Times(False, unit, years, numbers)
-    plain = header_key(year.header) in ("year", "isoyear", "yr", "jahr")
-    years = np.array([_year(year, i) for i in range(len(year.cells))], float)[year.codes]
-    spans = pd.Series(numbers).groupby(years).agg(["min", "max"]).to_numpy()
-    if len(spans) > 1 and (spans[1:, 0] == spans[:-1, 1] + 1).all():  # The numbers run on.
-        return Times(False, unit, 0 * years, numbers)
-    return Times(False, unit, years, numbers, plain and years.min() > 1000)
+        return
+    for other in filter(_holds_years, () if "year" in rows.chosen else rows.free):
+        rows.found.setdefault("year", other)
+    if year := rows.found.get("year"):
+        years = np.array([_year(year, i) for i in range(len(year.cells))], float)[year.codes]
+        spans = pd.Series(rows.numbers).groupby(years).agg(["min", "max"]).to_numpy()
+        if len(spans) == 1 or (spans[1:, 0] != spans[:-1, 1] + 1).any():  # Or the numbers run on.
+            plain = header_key(year.header) in ("year", "isoyear", "yr", "jahr")
+            rows.years, rows.calendar_years = years, plain and years.min() > 1000
 
 
 def _holds_years(column: Column) -> bool:
@@ -137,7 +102,7 @@ def _unpacked(labels: Labels, header: str) -> Labels:
     return labels
 
 
-def _part_of_day(seconds: Floats, rows: int) -> str | None:
+def _part_of_day(seconds: Floats) -> str | None:
     """Tell whether distinct times are those of single sales, of hours or so, or only of days."""
     times = np.unique(seconds)
     if len(np.unique(times % DAY)) <= 2 and len(np.unique(times // DAY)) == len(times):
@@ -147,15 +112,15 @@ def _part_of_day(seconds: Floats, rows: int) -> str | None:
     return "part of a day" if regular else "moment"
 
 
-def with_restarts(rows: Rows, times: Times, series: Index, add_up: bool) -> Times:
+def count_restarts(rows: Rows, add_up: bool) -> None:
     """Count the years of week or month numbers that restart, from the order of the rows."""
-    numbers, header = times.numbers, rows.found["period"].header
-    if times.dated or times.years.any() or numbers.max() > 53 or add_up:
-        return times
+    numbers, series, header = rows.numbers, rows.series, rows.found["period"].header
+    if rows.dated or rows.years.any() or numbers.max() > 53 or add_up:
+        return
     order = np.argsort(series, kind="stable")
     same = np.diff(series[order]) == 0
     change = np.diff(numbers[order])
-    cycle = numbers.max() in (4, 12, 13, 52, 53) and numbers.max() > 4 * (times.unit != "quarter")
+    cycle = numbers.max() in (4, 12, 13, 52, 53) and numbers.max() > 4 * (rows.unit != "quarter")
     for sign in (1, -1):  # Oldest first, or newest first.
         back = same & (sign * change < 0)
         if not (cycle and back.any() and (np.abs(change[back]) > numbers.max() / 2).all()):
@@ -169,99 +134,74 @@ def with_restarts(rows: Rows, times: Times, series: Index, add_up: bool) -> Time
             years[order] = running - np.maximum.accumulate(
                 np.where(np.append(False, same), 0, running)
             )
-        rows.log.remarks.append(
+        rows.remarks.append(
             f"The numbers in {header!r} restart, so the order of the rows gives the year. If the "
             "repeats are stores instead, add a store column."
         )
-        return replace(times, years=sign * years + years.max() + 1.0, calendar_years=False)
-    cell = combined(times.moment, series)
-    rows_each = np.bincount(cell)
-    if (
-        (cycle or times.unit)
-        and repeated_share(cell) > 0.25
-        and rows_each.std() < 0.6
-        and not rows.has_order_numbers()
-    ):
+        rows.years, rows.calendar_years = sign * years + years.max() + 1.0, False
+        return
+    cell = combined(rows.moment, series)
+    evenly = repeated_share(cell) > 0.25 and np.bincount(cell).std() < 0.6
+    if (cycle or rows.unit) and evenly and not rows.has_order_numbers():
         raise InputError(
             f"{rows.table.source} has several rows for the same {header!r} and product. If the "
             "numbers restart each year, name the year with --year-column; if the rows are stores, "
             "name them with --store-column; or add the rows up with --keep-duplicates."
         )
-    return times
 
 
-@dataclass(frozen=True, eq=False)
-class Timing:
-    """The period of each row."""
+def place_rows(rows: Rows, every: str | None) -> tuple[Clock, Index, Dates | None]:
+    """Return the clock and each row's step: the table's own, or its day, week or month.
 
-    clock: Clock
-    step: Index
-    day: Index | None = None
-    """Each row's day, if a period gathers several."""
-    gathered: bool = False
-    """Whether the periods are ours and not the table's own."""
-    cut_short: list[int] = field(default_factory=list)
-
-
-def place_rows(
-    rows: Rows, times: Times, every: str | None, series: Index, prices: Floats
-) -> Timing:
-    """Return each row's period: the table's own, or the day, week or month that it falls in."""
-    if not times.dated:
-        clock, step = _numbered(times, every)
-        return Timing(clock, step)
-    if times.within_days and every is None:
-        return Timing(Clock(), np.unique(times.numbers, return_inverse=True)[1])
-    days, day = np.unique(times.numbers // DAY, return_inverse=True)
-    dates = days.astype(np.int64).astype("M8[D]")
-    clock, steps = spacing_of(dates)
-    words = "".join(header_words(rows.found["period"].header))
-    if clock.unit == "week" and "end" in words:
+    If rows are so gathered, their dates come last.
+    """
+    if not rows.dated:
+        return *_numbered(rows, every), None
+    if rows.unit == "part of a day" and every is None:
+        return Clock(), np.unique(rows.numbers, return_inverse=True)[1], None
+    days, day = np.unique(rows.numbers // DAY, return_inverse=True)
+    clock, steps = spacing_of(dates := dates_of(days * DAY))
+    if clock.unit == "week" and "end" in "".join(header_words(rows.found["period"].header)):
         clock = replace(clock, start=dates[0] - (7 * clock.count - 1))
-    by_default = every is None and times.stamped
-    if by_default:
-        every = _default_length(days[day], series, prices)
-    if every is None or (
-        not times.stamped and (clock.unit, clock.count) == (every, 1) and not times.within_days
-    ):
-        return Timing(clock, steps[day])
-    if clock.unit != "day" and not times.stamped:
+    how = "from --every"
+    if every is None and rows.unit == "moment":
+        every, how = _default_length(rows), "by default; set with --every day|week|month"
+    if every is None or (rows.unit is None and str(clock) == every):
+        return clock, steps[day], None
+    if clock.unit != "day" and rows.unit != "moment":
         raise InputError(
             f"--every {every} does not fit these sales, whose dates are a {clock} apart. Leave it "
             "out."
         )
     clock, steps = buckets(dates, every)
-    how = "by default; set with --every day|week|month" if by_default else "from --every"
     monday = " from Monday" * (every == "week")
-    rows.log.remarks.append(f"Rows are added up by {every}{monday} ({how}).")
-    return Timing(clock, steps[day], day, True, _cut_short(clock, dates, int(steps[-1])))
+    rows.remarks.append(f"Rows are added up by {every}{monday} ({how}).")
+    return clock, steps[day], dates[day]
 
 
-def _default_length(day: Floats, series: Index, prices: Floats) -> str:
+def _default_length(rows: Rows) -> str:
     """Choose weeks, unless there are few or prices change within most of them."""
-    if np.ptp(day) < 7 * _LEAST_WEEKS:
+    if np.ptp(day := rows.numbers // DAY) < 7 * _LEAST_WEEKS:
         return "day"
-    daily = pd.Series(prices).groupby([series, day]).median()
+    daily = pd.Series(rows.price).groupby([rows.series, day]).median()
     weeks = [daily.index.get_level_values(0), (daily.index.get_level_values(1) + 3) // 7]
     by_week = daily.groupby(weeks)
     busy = by_week.count().median() >= 5
     return "day" if busy and (by_week.nunique() > 2).mean() > 0.5 else "week"
 
 
-def _cut_short(clock: Clock, dates: np.ndarray, last: int) -> list[int]:
+def cut_short(clock: Clock, dates: Dates, last: int) -> list[int]:
     """Return the first and last step if the dates miss days of it on which sales are usual."""
-    weekday = dates.astype(int) % 7
-    usual = np.bincount(weekday, minlength=7) > len(dates) / 50
+    dates = np.unique(dates)
+    usual = np.bincount(dates.astype(int) % 7, minlength=7) > len(dates) / 50
     before = np.arange(clock.dates([0])[0], dates[0])
     after = np.arange(dates[-1] + 1, clock.dates([last + 1])[0])
-    return sorted(
-        {end for end, days in ((0, before), (last, after)) if usual[days.astype(int) % 7].any()}
-    )
+    return [end for end, days in ((0, before), (last, after)) if usual[days.astype(int) % 7].any()]
 
 
-def _numbered(times: Times, every: str | None) -> tuple[Clock, Index]:
+def _numbered(rows: Rows, every: str | None) -> tuple[Clock, Index]:
     """Place periods that have numbers, with or without years."""
-    numbers, years, unit = times.numbers, times.years, times.unit
+    numbers, years, unit = rows.numbers, rows.years, rows.unit
     top = numbers.max()
     if unit is None and years.any():
         unit = "month" if top <= 12 else "week" if 13 < top <= 53 else None
@@ -273,7 +213,7 @@ def _numbered(times: Times, every: str | None) -> tuple[Clock, Index]:
     if (numbers % 1).any():
         return Clock(), np.unique(years * 1e6 + numbers, return_inverse=True)[1]
     if years.any():
-        if times.calendar_years and (placed := _in_calendar(years, numbers, unit)):
+        if rows.calendar_years and (placed := _in_calendar(years, numbers, unit)):
             return placed
         distinct, year = np.unique(years, return_inverse=True)
         usual = {"day": 365, "week": 52, "month": 12, "quarter": 4}.get(unit or "", top)
@@ -307,20 +247,12 @@ def _in_calendar(years: Floats, numbers: Floats, unit: str | None) -> tuple[Cloc
     return Clock(unit, 1, dates[0]), steps[pair]
 
 
-def labels_of(rows: Rows, timing: Timing, steps: Index) -> list[str]:
+def labels_of(rows: Rows, clock: Clock, step: Index, steps: Index) -> list[str]:
     """Return each step's label: the table's own where it has one, and else its first day."""
-    if timing.gathered:
-        return timing.clock.dates(steps).astype(str).tolist()
-    own, first = np.unique(timing.step, return_index=True)
+    own, first = np.unique(step, return_index=True)
     columns = [rows.found[role] for role in ("year", "period") if role in rows.found]
-    parts = [[tidy(c.cells[i]) for i in c.codes[first].tolist()] for c in columns]
-    labels = parts[0] if len(parts) == 1 else list(map(" ".join, zip(*parts, strict=True)))
+    labels = list(map(" ".join, zip(*(map(tidy, c.values[first]) for c in columns), strict=True)))
     if labels[0].endswith(" 00:00:00"):
         labels = [label.removesuffix(" 00:00:00") for label in labels]
-    if np.array_equal(own, steps):
-        return labels
-    known, dated = dict(zip(own.tolist(), labels, strict=True)), timing.clock.start is not None
-    return [
-        known.get(step) or (str(timing.clock.dates(step)) if dated else "(no rows)")
-        for step in steps.tolist()
-    ]
+    known, dated = dict(zip(own.tolist(), labels, strict=True)), clock.start is not None
+    return [known.get(t) or (str(clock.dates(t)) if dated else "(no rows)") for t in steps.tolist()]

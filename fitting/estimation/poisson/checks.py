@@ -8,7 +8,7 @@ from scipy import special
 from subst_env.arrays import Floats
 from subst_env.fitting.estimation.poisson.equations import by_period
 from subst_env.fitting.estimation.poisson.model import Model
-from subst_env.fitting.reading.cells import listed
+from subst_env.fitting.report.text import listed
 from subst_env.fitting.sales.panel import Sales
 
 _MOST_STORES = 300

@@ -23,7 +23,7 @@ from subst_env.fitting.estimation.poisson.levels import Levels, own_levels
 from subst_env.fitting.estimation.poisson.model import SENSITIVITIES, Model, fit_model
 from subst_env.fitting.estimation.shares import RISING, check_identified, unlike_products
 from subst_env.fitting.estimation.uncertainty import Coefficient
-from subst_env.fitting.reading.cells import listed
+from subst_env.fitting.report.text import listed
 from subst_env.fitting.sales.customers import store_sizes
 from subst_env.fitting.sales.panel import MIN_PERIODS, Panel, Sales
 
