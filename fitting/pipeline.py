@@ -9,23 +9,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from subst_env.errors import InputError, ProblemError, one_of, true_or_false, whole_number
-from subst_env.fitting.estimation.assumptions import (
-    HORIZON,
-    check_options,
-    friction_settings,
-    nested,
-    recorded,
-    settings_for,
-)
+from subst_env.fitting.estimation.assumptions import HORIZON, check_options, settings_for
 from subst_env.fitting.estimation.findings import Estimates
 from subst_env.fitting.estimation.noise import CORRELATIONS, NoiseOptions
 from subst_env.fitting.estimation.plain import fit_plainly
 from subst_env.fitting.estimation.poisson.calendar import parts_wanted
 from subst_env.fitting.estimation.poisson.demand import fit_demand
 from subst_env.fitting.estimation.poisson.model import SENSITIVITIES
-from subst_env.fitting.report.text import listed
+from subst_env.fitting.report.text import notes_on
 from subst_env.fitting.result import Fit
 from subst_env.fitting.sales import Sales, read_sales
+from subst_env.io.fields import nested
 from subst_env.io.files import PathLike
 from subst_env.io.schema import MAX_HORIZON
 from subst_env.model.problem import Problem
@@ -114,6 +108,8 @@ def fit(
     Raises:
         InputError: If the sales cannot be read, or cannot show how demand answers to price.
     """
+    # The options by their names on the command line. Nothing else is defined yet.
+    given = {name.replace("_", "-"): value for name, value in locals().items()}
     one_of("--model", model, MODELS)
     one_of("--estimator", estimator, ESTIMATORS)
     one_of("--correlation", correlation, CORRELATIONS)
@@ -129,30 +125,9 @@ def fit(
             "or a --sensitivity. Leave one out."
         )
     if horizon not in (None, "infinite"):
-        horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
-    given = {
-        "horizon": horizon,
-        "discount": discount,
-        "cost": cost,
-        "holding": holding,
-        "backlog": backlog,
-        "salvage": salvage,
-        "min-price": min_price,
-        "max-price": max_price,
-        "lost-sales": true_or_false("lost_sales", lost_sales),
-        "lost-sale-cost": lost_sale_cost,
-        "substitution": substitution,
-        "lead-time": lead_time,
-        "capacity": capacity,
-        "order-cost": order_cost,
-        "joint-order-cost": joint_order_cost,
-        "shelf-life": shelf_life,
-        "waste-cost": waste_cost,
-        "sell-first": sell_first and one_of("--sell-first", sell_first, ("oldest", "newest")),
-        "pack": pack,
-        "min-order": min_order,
-        "ladder": ladder,
-    }
+        given["horizon"] = horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
+    true_or_false("lost_sales", lost_sales)
+    one_of("--sell-first", sell_first or "oldest", ("oldest", "newest"))
     if isinstance(sales, Sales) and reading:
         raise InputError(f"These sales are already read. Pass {', '.join(reading)} to read_sales.")
     data = sales if isinstance(sales, Sales) else read_sales(sales, **reading)
@@ -169,8 +144,7 @@ def fit(
     else:
         demand = fit_plainly(data, model, estimator, noise)
     demand = replace(demand, warnings=(*demand.warnings, *_warnings(demand)))
-    settings = settings_for(demand, given) | friction_settings(demand, given)
-    settings |= recorded(demand, settings)
+    settings = settings_for(demand, given)
     try:
         problem = Problem(nested({key: item.value for key, item in settings.items()}), "fit")
     except ProblemError as error:
@@ -216,33 +190,30 @@ def _warnings(demand: Estimates) -> list[str]:
     mean = np.nanmean(sales.units[:, demand.kept], axis=0)
     idle = ((sales.units == 0) & ~panel.censored.any(0))[:, demand.kept].mean(0)
     # Single units of that mean would leave a period empty with chance exp(-mean).
-    lumpy = [sales.products[j] for j in demand.kept[idle > 0.1 + 2 * np.exp(-mean)]]
-    if lumpy:
-        longer = " --every week or month evens it out." * (panel.clock.unit == "day")
-        warnings.append(
-            f"The demand for {listed(lumpy)} is lumpy: often none, and then many at once. So its "
-            f"noise is wide.{longer}"
-        )
-    return warnings
+    lumpy = "The demand for {} is lumpy: often none, and then many at once. So its noise is wide."
+    lumpy += " --every week or month evens it out." * (panel.clock.unit == "day")
+    return warnings + notes_on(demand.products, {lumpy: idle > 0.1 + 2 * np.exp(-mean)})
 
 
 def _doubts(demand: Estimates, problem: Problem) -> list[str]:
     """Return what else a user should know before acting on the fit."""
     notes, sales, noise, held_out = [], demand.sales, demand.noise, demand.held_out
     if noise.whole_units:
-        notes += _spreads_missed(demand)
+        shared = 0 if noise.volume is None else noise.volume.std**2
+        modelled = np.sqrt(1 / np.nanmean(demand.fitted[:, demand.kept], axis=0) + shared)
+        text = (
+            "In whole units all products share one spread, which is too small for {}. Advice may "
+            "keep too little of those. Without --whole-units each has its own."
+        )
+        beyond = noise.spread.value - 3 * noise.spread.standard_error > 1.25 * modelled
+        notes += notes_on(problem.products, {text: beyond})
     worse = held_out and held_out.error > 1.05 * held_out.error_without_prices
     if worse and demand.model != "fixed":
         notes.append("On the held-out periods, the fit forecasts worse than ignoring prices.")
     miss = np.abs(noise.correlation.matrix - noise.correlation.measured)
-    hidden = noise.volume is not None and (
-        "customers" not in sales.columns or not np.ptp(sales.customers)
-    )
-    if (
-        not hidden
-        and not noise.whole_units
-        and miss.max() > max(0.2, 5.5 / np.sqrt(len(sales.periods)))
-    ):
+    counted = "customers" in sales.columns and np.ptp(sales.customers)
+    by_volume = noise.whole_units or (noise.volume is not None and not counted)
+    if not by_volume and miss.max() > max(0.2, 5.5 / np.sqrt(len(sales.periods))):
         i, j = np.unravel_index(miss.argmax(), miss.shape)
         notes.append(
             f"The noise of {problem.products[i]!r} and {problem.products[j]!r} has correlation "
@@ -255,16 +226,3 @@ def _doubts(demand: Estimates, problem: Problem) -> list[str]:
     if ((problem.market.low < seen[0] * 0.999) | (problem.market.high > seen[1] * 1.001)).any():
         notes.append("The price bounds are wider than the prices seen, so advice may extrapolate.")
     return notes
-
-
-def _spreads_missed(demand: Estimates) -> list[str]:
-    """Name the products whose spread is far from the one that whole units give them."""
-    noise, units = demand.noise, demand.fitted[:, demand.kept]
-    shared = 0 if noise.volume is None else noise.volume.std**2
-    modelled = np.sqrt(1 / np.nanmean(units, axis=0) + shared)
-    beyond = noise.spread.value - 3 * noise.spread.standard_error > 1.25 * modelled
-    names = [demand.sales.products[j] for j in demand.kept[beyond]]
-    return [
-        f"In whole units all products share one spread, which is too small for {listed(names)}. "
-        "Advice may keep too little of those. Without --whole-units each has its own."
-    ] * bool(names)

@@ -5,13 +5,14 @@
 
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 
 from subst_env.arrays import Floats, Mask
-from subst_env.errors import ProblemError, did_you_mean
+from subst_env.errors import ProblemError
 from subst_env.fitting.reading.timeline import DAYS, Clock
+from subst_env.io.fields import Section, is_list
 from subst_env.model.problem import Problem
 
 FORMAT = 2
@@ -56,64 +57,47 @@ class Record:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the table."""
-        table: dict[str, Any] = {"format": FORMAT}
-        if self.clock.start is not None:
-            table["start"] = str(self.clock.start)
-        if self.clock.unit:
-            table["period"] = self.clock.unit
-        if self.clock.count > 1:
-            table["period_count"] = self.clock.count
         arrays = {key: getattr(self, key) for key in (*_ERRORS, *_PRICES, "hold_prices")}
-        table |= {key: each.tolist() for key, each in arrays.items() if each is not None}
-        doubts = {"warnings": list(self.warnings), "assumed": self.assumed}
-        return table | {key: each for key, each in doubts.items() if each}
+        table = {
+            "format": FORMAT,
+            "start": self.clock.start is not None and str(self.clock.start),
+            "period": self.clock.unit,
+            "period_count": self.clock.count > 1 and self.clock.count,
+            **{key: each.tolist() for key, each in arrays.items() if each is not None},
+            "warnings": list(self.warnings),
+            "assumed": self.assumed,
+        }
+        return {key: each for key, each in table.items() if each}
 
     @classmethod
     def of(cls, problem: Problem) -> "Record":
         """Read and check a problem's table, which may be empty."""
-        table, size = problem.fit, problem.n_products
-        for key in table.keys() - cls.MEANINGS:
-            raise ProblemError(f"fit.{key} is not a key. {did_you_mean(key, cls.MEANINGS)}")
-        if table.get("format", FORMAT) not in (1, FORMAT):
-            _refuse(table, "format", f"this version reads formats 1 and {FORMAT}")
-        keys = [*_ERRORS * any(key in table for key in _ERRORS), *table.keys() & _PRICES]
-        found: dict[str, Any] = {key: _numbers(table, key, size) for key in keys}
-        if "hold_prices" in table:
-            held = table["hold_prices"]
-            held = held if isinstance(held, list) else [held] * size
-            if len(held) != size or {type(each) for each in held} != {bool}:
-                _refuse(table, "hold_prices", f"use true or false, or {size} of them")
-            found["hold_prices"] = np.array(held)
-        warnings, assumed = table.get("warnings", []), table.get("assumed", {})
-        if not isinstance(warnings, list) or not all(isinstance(each, str) for each in warnings):
-            _refuse(table, "warnings", "use a list of texts")
-        if not isinstance(assumed, dict):
-            _refuse(table, "assumed", "use a table of costs")
-        assumed = {key: _numbers(assumed, key, size) for key in assumed}
-        return cls(_clock(table), warnings=tuple(warnings), assumed=assumed, **found)
+        try:
+            return cls(**_fields(Section(problem.fit, "fit", problem.n_products)))
+        except ProblemError as error:
+            raise ProblemError(f"{error} Or delete the [fit] table.") from None
 
 
-def _refuse(table: dict[str, Any], key: str, remedy: str) -> NoReturn:
-    given = f"= {str(table[key])[:60]} is not allowed" if key in table else "is missing"
-    raise ProblemError(f"fit.{key} {given}: {remedy}. Correct it, or delete the [fit] table.")
+def _fields(table: Section) -> dict[str, Any]:
+    table.allow(*Record.MEANINGS)
+    if table.get("format", FORMAT) not in (1, FORMAT):
+        table.refuse("format", f"this version reads formats 1 and {FORMAT}. Upgrade subst-env.")
+    keys = [*_ERRORS * any(key in table for key in _ERRORS), *filter(table.__contains__, _PRICES)]
+    found: dict[str, Any] = {key: table.vector(key, low=0) for key in keys}
+    if "hold_prices" in table:
+        found["hold_prices"] = np.array(table.words("hold_prices", ("false", "true"))) == "true"
+    warnings, costs = table.get("warnings", []), table.table("assumed", {})
+    if not is_list(warnings) or not all(isinstance(each, str) for each in warnings):
+        table.refuse("warnings", "use a list of texts.")
+    assumed = {key: costs.vector(key, low=0) for key, _ in costs.items()}
+    return found | {"clock": _clock(table), "warnings": tuple(warnings), "assumed": assumed}
 
 
-def _clock(table: dict[str, Any]) -> Clock:
-    unit, count, start = table.get("period"), table.get("period_count", 1), table.get("start")
-    if (unit is not None or start is not None) and not (isinstance(unit, str) and unit in DAYS):
-        _refuse(table, "period", f"use one of {', '.join(DAYS)}")
-    if type(count) is not int or not 1 <= count <= 1000:
-        _refuse(table, "period_count", "use a whole number from 1 to 1,000")
+def _clock(table: Section) -> Clock:
+    unit = table.word("period", DAYS) if "period" in table or "start" in table else None
+    count, start = table.count("period_count", 1000, 1), table.get("start", None)
     try:
         first = None if start is None else np.datetime64(date.fromisoformat(str(start)))
     except ValueError:
-        _refuse(table, "start", 'use a date such as "2025-01-06"')
+        table.refuse("start", 'use a date such as "2025-01-06".')
     return Clock(unit, count, first)
-
-
-def _numbers(table: dict[str, Any], key: str, size: int) -> Floats:
-    given: Any = table.get(key)
-    values = given if isinstance(given, list) else [given] * size
-    if len(values) != size or not all(type(v) in (int, float) and 0 <= v < 1e15 for v in values):
-        _refuse(table, key, f"use one number of at least 0, or {size}, one for each product")
-    return np.array(values, float)

@@ -19,6 +19,7 @@ from subst_env.io.files import PathLike, write_text
 from subst_env.io.schema import FORMAT
 from subst_env.model.problem import Problem
 
+_NONE_HELD_OUT = "The earlier periods allow no fit of their own, so none is held out."
 _SHOWN = {
     "prices.min": "min price",
     "prices.max": "max price",
@@ -79,7 +80,14 @@ class Fit:
 
     def to_toml(self) -> str:
         """Return the problem file, with the origin of each value as a comment."""
-        return problem_file(self)
+        tables: dict[str, list[str]] = {"": [f"format = {FORMAT}"]}
+        for key, setting in self.settings.items():
+            table, _, name = key.rpartition(".")
+            lines = tables.setdefault(table, ["", f"[{table}]"])
+            lines += [*_comment(str(setting)), f"{name} = {_toml(setting.value)}"]
+        top = [*self.notes, str(self.held_out or ""), CAVEAT]
+        lines = [*(line for text in top for line in _comment(text)), ""]
+        return "\n".join(lines + [line for table in tables.values() for line in table]) + "\n"
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the commented problem file, or plain JSON if the path ends in .json."""
@@ -95,25 +103,20 @@ class Fit:
         plot_fit(self.sales, self.fitted, path, overwrite)
 
     def __repr__(self) -> str:
-        return summary(self)
-
-
-def summary(fit: Fit) -> str:
-    """Return what was read, estimated and assumed, and what to beware of."""
-    held_out = fit.held_out or "The earlier periods allow no fit of their own, so none is held out."
-    parts = [
-        "\n".join(_wrapped(f"Warning: {warning}") for warning in fit.warnings),
-        _read(fit),
-        _estimates(fit),
-        _controls(fit),
-        _noise(fit),
-        _reconciled(fit),
-        _wrapped(str(held_out)),
-        _settings(fit),
-        "\n".join(_wrapped(f"Note: {note}") for note in fit.notes[len(fit.warnings) :]),
-        _wrapped(CAVEAT),
-    ]
-    return "\n\n".join(filter(None, parts))
+        """Return what was read, estimated and assumed, and what to beware of."""
+        parts = [
+            "\n".join(_wrapped(f"Warning: {warning}") for warning in self.warnings),
+            _read(self),
+            _estimates(self),
+            _controls(self),
+            _noise(self),
+            _reconciled(self),
+            _wrapped(str(self.held_out or _NONE_HELD_OUT)),
+            _settings(self),
+            "\n".join(_wrapped(f"Note: {note}") for note in self.notes[len(self.warnings) :]),
+            _wrapped(CAVEAT),
+        ]
+        return "\n\n".join(filter(None, parts))
 
 
 def _read(fit: Fit) -> str:
@@ -224,10 +227,8 @@ def _settings(fit: Fit) -> str:
             name = f"{name} {setting.value}"
         elif isinstance(setting.value, dict):
             sizes = setting.value["by_period"]
-            name, span = (
-                f"{name} {amount(sizes[0])}",
-                f"{amount(min(sizes))} to {amount(max(sizes))}",
-            )
+            name += f" {amount(sizes[0])}"
+            span = f"{amount(min(sizes))} to {amount(max(sizes))}"
             setting = replace(setting, origin=f"in period 0; {setting.origin} ({span})")
         elif np.ndim(setting.value):
             columns[name] = [each if each == "none" else amount(each) for each in setting.value]
@@ -244,18 +245,6 @@ def _each(coefficient: Coefficient, form: str = ".5g", error_form: str = ".2g") 
 
 def _wrapped(text: str, indent: int = 0) -> str:
     return textwrap.fill(text, 100, break_on_hyphens=False, subsequent_indent=" " * indent)
-
-
-def problem_file(fit: Fit) -> str:
-    """Return the file as TOML."""
-    tables: dict[str, list[str]] = {"": [f"format = {FORMAT}"]}
-    for key, setting in fit.settings.items():
-        table, _, name = key.rpartition(".")
-        lines = tables.setdefault(table, ["", f"[{table}]"])
-        lines += [*_comment(str(setting)), f"{name} = {_toml(setting.value)}"]
-    top = [*fit.notes, str(fit.held_out or ""), CAVEAT]
-    lines = [*(line for text in top for line in _comment(text)), ""]
-    return "\n".join(lines + [line for table in tables.values() for line in table]) + "\n"
 
 
 def _comment(text: str) -> list[str]:

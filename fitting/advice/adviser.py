@@ -19,7 +19,7 @@ from subst_env.fitting.advice.result import Advice
 from subst_env.fitting.advice.today import state_of
 from subst_env.fitting.reading.stock import Today, read_prices
 from subst_env.fitting.record import Record
-from subst_env.fitting.report.text import listed
+from subst_env.fitting.report.text import notes_on
 from subst_env.io.fields import number
 from subst_env.io.files import PathLike
 from subst_env.io.loading import ProblemLike, load_problem
@@ -46,6 +46,10 @@ _NO_ORDER = 1e-6
 """An order below this fraction of a period's demand is the solver's rounding."""
 _NEGLIGIBLE = 1e-6
 """A gain below this fraction of the profit is rounding."""
+_TOO_LATE = (
+    "An order of {} would arrive after the horizon. If the shop goes on, use a problem with more "
+    "periods."
+)
 
 
 def advise(
@@ -128,18 +132,13 @@ def advise(
     if current is not None and allowed.choice.name != "fixed":
         repricing = gain_over(solution, _solved(kept, tolerance, progress))
     decision = solution.decide(layout.stock(state), 0, layout.pipeline(state), layout.ages(state))
-    if is_open := rest.market_size[0] > 0:
-        notes += [
-            *_at_bounds(rest, decision.prices, change > 0),
-            *_sold_out(allowed, state, decision),
-        ]
-    else:
+    if not (is_open := rest.market_size[0] > 0):
         notes.append("No customers are expected in this period, so any prices would do.")
+    found = _held_back(rest, allowed, state, decision, change > 0) if is_open else {}
     if current is not None and max_change:
-        limited = np.flatnonzero(np.isclose(np.abs(decision.prices / current - 1), change, 1e-3))
-        if names := [problem.products[j] for j in limited if change[j]]:
-            notes.append(f"Priced at the limit of --max-change: {listed(names)}.")
-    notes += [*_too_late(rest), *_assurance(solution)]
+        limited = np.isclose(np.abs(decision.prices / current - 1), change, 1e-3) & (change > 0)
+        found["Priced at the limit of --max-change: {}."] = limited
+    notes += notes_on(problem.products, found | {_TOO_LATE: ~_arrives(rest)}) + _assurance(solution)
     low = high = None
     if is_open and record.slope_error is not None and _prices_are_solved(solution):
         try:
@@ -230,18 +229,14 @@ def _max_change(given: float | None, current: Floats | None, problem: Problem) -
 
 def _doubts(problem: Problem, record: Record, held: Mask) -> tuple[str, ...]:
     """Return the fit's warnings, which prices are held, and the costs that are still guesses."""
-    doubts, costs = list(record.warnings), problem.to_dict()["costs"]
-    if held.any():
-        doubts.append(
-            f"The price effect of {listed([problem.products[j] for j in np.flatnonzero(held)])} is "
-            "not established, so today's prices are held, and demand does not depend on them. "
-            "fit.hold_prices = false frees them."
-        )
-    stated = {key: costs.get(key, 0) for key in record.assumed}
-    plain = (key for key, value in stated.items() if not isinstance(value, dict))
-    if guessed := [
-        f"costs.{key}" for key in plain if np.allclose(stated[key], record.assumed[key])
-    ]:
+    text = (
+        "The price effect of {} is not established, so today's prices are held, and demand does "
+        "not depend on them. fit.hold_prices = false frees them."
+    )
+    doubts = [*record.warnings, *notes_on(problem.products, {text: held})]
+    costs = problem.to_dict()["costs"]
+    plain = (key for key in record.assumed if not isinstance(costs.get(key), dict))
+    if guessed := [f"costs.{k}" for k in plain if np.allclose(costs.get(k, 0), record.assumed[k])]:
         doubts.append(
             f"Guessed by fit, and not known from the sales: {', '.join(guessed)}. Put the real "
             "ones in the problem file."
@@ -295,14 +290,6 @@ def _arrives(problem: Problem) -> Mask:
     return (problem.lead_time < problem.horizon) | problem.infinite
 
 
-def _too_late(problem: Problem) -> list[str]:
-    late = [problem.products[j] for j in np.flatnonzero(~_arrives(problem))]
-    return [
-        f"An order of {listed(late)} would arrive after the horizon. If the shop goes on, use a "
-        "problem with more periods."
-    ] * bool(late)
-
-
 def _overstocked(solution: Solution, state: Floats, decision: Decision) -> Mask:
     """Mark the products that are not ordered for having too much.
 
@@ -320,26 +307,20 @@ def _overstocked(solution: Solution, state: Floats, decision: Decision) -> Mask:
     return decision.not_to_order & could & (problem.state.position(state) > enough)
 
 
-def _sold_out(problem: Problem, state: Floats, decision: Decision) -> list[str]:
-    market = problem.market[0]
-    empty = (problem.state.shelf(state, decision.order) <= 0) & (market.low < market.high)
-    names = [problem.products[j] for j in np.flatnonzero(empty & problem.lost_sales)]
-    return [
-        f"There is none of {listed(names)} to sell in this period, so the price only steers "
-        "customers away."
-    ] * bool(names)
-
-
-def _at_bounds(problem: Problem, prices: Floats, free: Mask) -> list[str]:
-    notes, market = [], problem.market[0]
+def _held_back(
+    problem: Problem, allowed: Problem, state: Floats, decision: Decision, free: Mask
+) -> dict[str, Mask]:
+    """Mark the prices that a bound sets, and those that an empty shelf does."""
+    market, own = problem.market[0], allowed.market[0]
     free = free & (market.low < market.high) & (problem.ladder is None)
-    for key, bound in (("min", market.low), ("max", market.high)):
-        held = [
-            problem.products[j] for j in np.flatnonzero(free & np.isclose(prices, bound, 1e-4, 0))
-        ]
-        if held:
-            notes.append(f"Priced at the bound prices.{key}: {listed(held)}.")
-    return notes
+    low, high = (free & np.isclose(decision.prices, x, 1e-4, 0) for x in (market.low, market.high))
+    empty = (problem.state.shelf(state, decision.order) <= 0) & (own.low < own.high)
+    return {
+        "Priced at the bound prices.min: {}.": low,
+        "Priced at the bound prices.max: {}.": high,
+        "There is none of {} to sell in this period, so the price only steers customers "
+        "away.": empty & problem.lost_sales,
+    }
 
 
 def profit_of(solution: Solution) -> Estimate:

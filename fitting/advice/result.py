@@ -171,7 +171,9 @@ class Advice:
             columns["waste a period"] = [f"{units:,.2f}" for units in self.mean_waste]
             below.append("Waste is the units expected to expire, by simulation.")
         when = f", the {self.period_length} of {self.date}" if self.date else ""
-        proven = np.isfinite(self.upper_bound)
+        profit = money(self.expected_profit)
+        if np.isfinite(self.upper_bound) and not self.exact:
+            profit += f" (no policy exceeds {money(self.upper_bound)})"
         word = (
             "Optimal" if self.exact else "Near-optimal" if self.gap <= NEAR_OPTIMAL else "Suggested"
         )
@@ -184,13 +186,7 @@ class Advice:
             f"{title} for period {self.period} (of {periods}){when}:",
             aligned(columns),
             "",
-            f"Expected profit {'a period, in the long run' if self.per_period else span}: "
-            + money(self.expected_profit)
-            + (
-                f" (no policy exceeds {money(self.upper_bound)})"
-                if proven and not self.exact
-                else ""
-            ),
+            f"Expected profit {'a period, in the long run' if self.per_period else span}: {profit}",
             *(
                 f"Expected gain over {rival}: {self._gain(gain)} (95% interval)"
                 for rival, gain in gains.items()

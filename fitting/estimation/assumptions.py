@@ -41,21 +41,10 @@ def rounded(values: ArrayLike, digits: int = 6) -> Any:
     return np.reshape(flat, array.shape).tolist()
 
 
-def nested(values: dict[str, Any]) -> dict[str, Any]:
-    """Turn dotted keys into nested dicts."""
-    top: dict[str, Any] = {}
-    for key, value in values.items():
-        *tables, name = key.split(".")
-        table = top
-        for part in tables:
-            table = table.setdefault(part, {})
-        table[name] = value
-    return top
-
-
 def settings_for(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
     """Return settings by dotted key. `given` has the options by name, with None for not given."""
-    return _fitted(demand, given) | _assumed(demand, given)
+    settings = _fitted(demand, given) | _assumed(demand, given) | _frictions(demand, given)
+    return settings | _recorded(demand, settings)
 
 
 def _fitted(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
@@ -87,7 +76,7 @@ def _fitted(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
 
     settings = {
         "description": Setting(f"Fitted to {len(sales.periods):,} periods of sales.", ""),
-        "products": Setting([sales.products[j] for j in demand.kept], ""),
+        "products": Setting(demand.products, ""),
         "choice.model": Setting(demand.model, ""),
     }
     for name, coefficient in demand.coefficients.items():
@@ -127,7 +116,7 @@ def _today(demand: Estimates) -> Floats:
     return np.array(rounded(demand.sales.todays_prices[demand.kept], 10))
 
 
-def recorded(demand: Estimates, settings: dict[str, Setting]) -> dict[str, Setting]:
+def _recorded(demand: Estimates, settings: dict[str, Setting]) -> dict[str, Setting]:
     """Return the [fit] table, from which `advise` takes its dates, its ranges and its doubts."""
     panel, arrays = demand.sales.panel(), {}
     if demand.model != "fixed":
@@ -163,7 +152,7 @@ def _assumed(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
             return Setting(default, f"{origin}; set with --{option}", assumed)
         if np.ndim(default) == 0:
             return Setting(given[option], f"from --{option}")
-        return Setting(per_product(option, given[option], demand).tolist(), f"from --{option}")
+        return Setting(_per_product(option, given[option], demand).tolist(), f"from --{option}")
 
     unknown = np.isnan(sales.costs[kept])
     origin = "the median cost in the sales"
@@ -177,7 +166,7 @@ def _assumed(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
     low, high = demand.low, demand.high
     cover = np.full(len(kept), START_PERIODS)
     if given["shelf-life"] is not None:
-        life = per_product("shelf-life", given["shelf-life"], demand)
+        life = _per_product("shelf-life", given["shelf-life"], demand)
         cover = np.where(life > 0, np.minimum(life - 1, cover), cover)
     most = rounded(cover * np.nanmean(sales.units[:, kept], axis=0), 2)
     if demand.noise.whole_units:
@@ -209,9 +198,9 @@ def _assumed(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
     return {key: each for key, each in settings.items() if not void.get(key)}
 
 
-def per_product(option: str, values: ArrayLike, demand: Estimates) -> Floats:
+def _per_product(option: str, values: ArrayLike, demand: Estimates) -> Floats:
     """Return an option's number for each of the problem's products."""
-    products, size = [demand.sales.products[j] for j in demand.kept], len(demand.kept)
+    products, size = demand.products, len(demand.kept)
     if np.shape(values) == (len(demand.sales.products),):  # Some may have been discontinued.
         values = np.asarray(values)[demand.kept]
     meaning = f"one number, or one for each of {', '.join(products[:10])}"
@@ -242,7 +231,7 @@ def check_options(given: dict[str, Any], model: str) -> None:
             raise InputError(f"--{option} does not apply: {clash}.")
 
 
-def friction_settings(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
+def _frictions(demand: Estimates, given: dict[str, Any]) -> dict[str, Setting]:
     """Return the settings of the options that were given."""
     settings = {}
     if given["lost-sales"]:
@@ -257,7 +246,7 @@ def friction_settings(demand: Estimates, given: dict[str, Any]) -> dict[str, Set
         settings["supply.sell_first"] = Setting(first or "oldest", origin, first is None)
     for option, key in KEYS.items():
         if given[option] is not None:
-            values = per_product(option, given[option], demand).tolist()
+            values = _per_product(option, given[option], demand).tolist()
             plain = [int(value) if value.is_integer() else value for value in values]
             # For these two, 0 stands for none.
             none: Any = {"shelf-life": "none", "pack": 1}.get(option, 0)

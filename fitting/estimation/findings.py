@@ -137,17 +137,14 @@ class HeldOut:
         return cls(units.shape[1], own, plain, recent, bool(clear))
 
     def __str__(self) -> str:
-        recent = self.error_of_recent
-        return (
+        text = (
             f"Error on the last {self.periods:,} periods when they are held out: {self.error:.1%} "
             f"of units sold. A naive forecast, which ignores prices, misses by "
             f"{self.error_without_prices:.1%} with the average so far"
-            + (
-                "."
-                if recent is None
-                else f", and by {recent:.1%} with that of the {RECENT} periods before."
-            )
         )
+        if (recent := self.error_of_recent) is None:
+            return f"{text}."
+        return f"{text}, and by {recent:.1%} with that of the {RECENT} periods before."
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,3 +194,8 @@ class Estimates:
     calendar: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+    @property
+    def products(self) -> list[str]:
+        """The names of the problem's products."""
+        return [self.sales.products[j] for j in self.kept]

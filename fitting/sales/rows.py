@@ -27,6 +27,7 @@ from subst_env.fitting.reading.cells import (
 from subst_env.fitting.reading.columns import find_columns, names_promotion
 from subst_env.fitting.reading.timeline import DAY
 from subst_env.fitting.report.text import listed
+from subst_env.io.numerals import natural_order
 from subst_env.io.schema import MAX_PRODUCTS
 
 Names = str | Sequence[str] | None
@@ -223,7 +224,7 @@ def names_in(column: Column) -> tuple[dict[str, str], Index]:
         if is_error(column.cells[i]):
             column.refuse(i, "is not a name. Correct it.")
         spelling.setdefault(keys[i], tidy(column.cells[i]) or "(blank)")
-    spelling = {key: spelling[key] for key in sorted(spelling, key=_natural)}
+    spelling = {key: spelling[key] for key in sorted(spelling, key=natural_order)}
     position = {key: j for j, key in enumerate(spelling)}
     return spelling, np.array([position[key] for key in keys])[column.codes]
 
@@ -253,10 +254,6 @@ def read_products(rows: Rows, wanted: Names, unwanted: Names) -> None:
     rows.product = np.array([position.get(key, -1) for key in spelling])[product]
     rows.counts["other_products"] = int((rows.product < 0).sum())
     rows.keep(rows.product >= 0)
-
-
-def _natural(name: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) + f"\0{name}"
 
 
 def chosen_names(option: str, wanted: str | Sequence[str], spelling: dict[str, str]) -> list[str]:

@@ -42,7 +42,7 @@ def number(key: str, value: Any, low: float = -LARGEST, unbounded: bool = False)
     return float(result) + 0.0  # adding zero turns -0.0 into 0.0
 
 
-def compact(values: Floats, by_period: bool = False) -> Any:
+def compact(values: np.ndarray, by_period: bool = False) -> Any:
     """Return the shortest file form of an array, whose first axis is periods if `by_period`."""
     if by_period:
         if (values == values[0]).all():
@@ -50,6 +50,18 @@ def compact(values: Floats, by_period: bool = False) -> Any:
         return {"by_period": [compact(row) for row in values]}
     items = [NO_BOUND if item == np.inf else item for item in np.ravel(values).tolist()]
     return items[0] if len(set(items)) == 1 else items
+
+
+def nested(values: dict[str, Any]) -> dict[str, Any]:
+    """Turn dotted keys into nested dicts."""
+    top: dict[str, Any] = {}
+    for key, value in values.items():
+        *tables, name = key.split(".")
+        table = top
+        for part in tables:
+            table = table.setdefault(part, {})
+        table[name] = value
+    return top
 
 
 class Section:
@@ -89,10 +101,6 @@ class Section:
                 self.refuse(name, f"unknown key. {did_you_mean(name, names)}")
         return self
 
-    def nearest(self, name: str) -> str | None:
-        """Return the key in this table that looks most like `name`, if any does."""
-        return next(iter(get_close_matches(name, self._data, n=1, cutoff=0.7)), None)
-
     def get(self, name: str, default: Any = REQUIRED) -> Any:
         """Return a raw value."""
         if name in self:
@@ -108,18 +116,20 @@ class Section:
         return inner
 
     def word(self, name: str, allowed: Iterable[str]) -> str:
-        """Return one of the allowed words."""
+        """Return one of the allowed words. It may decide the other keys, so a typo is sought."""
         options = list(allowed)
         if name not in self:
+            for typo in get_close_matches(name, self._data, n=1, cutoff=0.7):
+                self.refuse(typo, f"unknown key. Did you mean {name!r}?")
             raise ProblemError(f"{self.key(name)} is missing. Use one of: {', '.join(options)}.")
         word = str(self.get(name)).strip().lower()
         if word not in options:
             self.refuse(name, f"not known. {did_you_mean(word, options)}")
         return word
 
-    def count(self, name: str, most: int) -> int:
+    def count(self, name: str, most: int, default: Any = REQUIRED) -> int:
         """Return a whole number from 1 to `most`."""
-        value = self.get(name)
+        value = self.get(name, default)
         value = int(value) if isinstance(value, float) and value.is_integer() else value
         if isinstance(value, bool) or not isinstance(value, Integral) or not 0 < int(value) <= most:
             self.refuse(name, f"use a whole number from 1 to {most}.")

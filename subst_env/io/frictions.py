@@ -6,9 +6,8 @@ import numpy as np
 
 from subst_env.arrays import Floats, Ints, frozen
 from subst_env.io.fields import LARGEST, REQUIRED, Section, compact, is_list, number, refuse
-from subst_env.model.choice import Choice, Market
 from subst_env.model.data import ProblemData
-from subst_env.model.ladder import MAX_RUNGS, Ladder
+from subst_env.model.ladder import MAX_RUNGS
 from subst_env.model.state import StateLayout
 from subst_env.model.supply import Supply
 
@@ -16,6 +15,7 @@ MAX_LEAD_TIME = 100
 MAX_SHELF_LIFE = 1000
 MAX_COUNTS = 1000
 MAX_WHOLE_CUSTOMERS = 1_000_000
+_NEEDS_WHOLE = "this needs whole units. Set demand.whole_units = true, or remove it."
 _WHOLE = "with demand.whole_units, stock and orders are whole. Round it, or drop whole_units."
 
 
@@ -48,9 +48,7 @@ def read_supply(table: Section, whole_units: bool, lost_sales: bool) -> dict[str
     fields["newest_first"].flags.writeable = False
     for key, default in (("shelf_life", 0), ("pack", 1), ("min_order", 0)):
         if not whole_units and (fields[key] != default).any():
-            table.refuse(
-                key, "this needs whole units. Set demand.whole_units = true, or remove it."
-            )
+            table.refuse(key, _NEEDS_WHOLE)
     if fields["shelf_life"].any() and not lost_sales:
         remedy = 'a shelf life does not go with backlog. Set shortage.rule = "lost", or remove it.'
         table.refuse("shelf_life", remedy)
@@ -105,9 +103,7 @@ def read_friction_costs(table: Section, lost_sales: bool, whole_units: bool) -> 
         table.refuse("lost_sale", remedy)
     waste = table.schedule("waste", 0.0, low=-LARGEST)
     if waste.any() and not whole_units:
-        table.refuse(
-            "waste", "this needs whole units. Set demand.whole_units = true, or remove it."
-        )
+        table.refuse("waste", _NEEDS_WHOLE)
     return {
         "waste": waste,
         "backlog": table.schedule("backlog", 0.0 if lost_sales else REQUIRED),
@@ -117,10 +113,8 @@ def read_friction_costs(table: Section, lost_sales: bool, whole_units: bool) -> 
     }
 
 
-def read_rungs(table: Section) -> tuple[Floats, ...] | None:
+def read_rungs(table: Section) -> tuple[Floats, ...]:
     """Read `prices.ladder`: each product's prices, in rising order."""
-    if "ladder" not in table:
-        return None
     given, key = table.get("ladder"), table.key("ladder")
     if table.products == 1 and is_list(given) and not any(map(is_list, given)):
         given = [given]
@@ -153,21 +147,6 @@ def rungs_within(rungs: tuple[Floats, ...], low: Floats, high: Floats) -> tuple[
             f"{high[period, j]:g} in period {period}. Add one, or widen the bounds.",
         )
     return first, last
-
-
-def checked_ladder(
-    rungs: tuple[Floats, ...], first: Any, last: Any, choice: Choice, market: Market
-) -> Ladder:
-    """Return the ladder, if every period offers some combination."""
-    ladder = Ladder(rungs, first, last, choice, market)
-    for period in np.flatnonzero(ladder.anchors[:, 0] < 0):
-        refuse(
-            "prices.ladder",
-            [own.tolist() for own in rungs],
-            f"no combination was found whose shares are feasible in period {period}: they must be "
-            "at least 0 and sum to at most 1. Add rungs at which every product sells.",
-        )
-    return ladder
 
 
 def stock_fault(values: Floats, lost_sales: bool, whole_units: bool) -> str | None:
@@ -216,34 +195,27 @@ def ages_fault(rows: Floats, layout: StateLayout) -> str | None:
     return None
 
 
-def dump_frictions(problem: ProblemData) -> dict[str, dict[str, Any]]:
-    """Return the keys that differ from their defaults, table by table."""
-    rungs = None if problem.ladder is None else [own.tolist() for own in problem.ladder.rungs]
+def dump_frictions(problem: ProblemData) -> dict[str, Any]:
+    """Return the dotted keys that differ from their defaults."""
     start, life = problem.start_rows(problem.start_low), problem.shelf_life
-    sell_first = ["newest" if newest else "oldest" for newest in problem.newest_first]
-    keys = {
-        "prices.ladder": rungs,
-        "demand.whole_units": problem.whole_units,
-        "costs.lost_sale": compact(problem.lost_sale, by_period=True),
-        "costs.order": compact(problem.order_cost, by_period=True),
-        "costs.joint_order": compact(problem.joint_order_cost, by_period=True),
-        "shortage.rule": problem.lost_sales and "lost",
-        "shortage.substitution": compact(problem.substitution),
-        "supply.lead_time": compact(problem.lead_time),  # type: ignore[arg-type]
-        "supply.capacity": np.isfinite(problem.capacity).any()
-        and compact(problem.capacity, by_period=True),
-        "supply.shelf_life": life.any() and compact(np.where(life, life, np.inf)),
-        "supply.sell_first": problem.newest_first.any()
-        and (sell_first if "oldest" in sell_first else "newest"),
-        "supply.pack": (problem.pack > 1).any() and compact(problem.pack),  # type: ignore[arg-type]
-        "supply.min_order": compact(problem.min_order),  # type: ignore[arg-type]
-        "costs.waste": compact(problem.waste, by_period=True),
-        "start.ages": problem.start_ages is not None and problem.state.ages(start),
-        "start.pipeline": problem.start_pipeline.any() and problem.state.pipeline(start),
+    ends = ["newest" if newest else "oldest" for newest in problem.newest_first]
+    layout, ladder = problem.state, problem.ladder
+    keys = {  # Each with its value, and its default.
+        "prices.ladder": (ladder and [own.tolist() for own in ladder.rungs], None),
+        "demand.whole_units": (problem.whole_units, False),
+        "costs.lost_sale": (compact(problem.lost_sale, by_period=True), 0),
+        "costs.order": (compact(problem.order_cost, by_period=True), 0),
+        "costs.joint_order": (compact(problem.joint_order_cost, by_period=True), 0),
+        "shortage.rule": ("lost" if problem.lost_sales else "backlog", "backlog"),
+        "shortage.substitution": (compact(problem.substitution), 0),
+        "supply.lead_time": (compact(problem.lead_time), 0),
+        "supply.capacity": (compact(problem.capacity, by_period=True), "none"),
+        "supply.shelf_life": (compact(np.where(life, life, np.inf)), "none"),
+        "supply.sell_first": (compact(np.array(ends)), "oldest"),
+        "supply.pack": (compact(problem.pack), 1),
+        "supply.min_order": (compact(problem.min_order), 0),
+        "costs.waste": (compact(problem.waste, by_period=True), 0),
+        "start.ages": (problem.start_ages is not None and layout.ages(start), False),
+        "start.pipeline": (bool(problem.start_pipeline.any()) and layout.pipeline(start), False),
     }
-    tables: dict[str, dict[str, Any]] = {}
-    for key, value in keys.items():
-        if value or (key == "supply.capacity" and isinstance(value, float)):
-            table, name = key.split(".")
-            tables.setdefault(table, {})[name] = value
-    return tables
+    return {key: value for key, (value, default) in keys.items() if value != default}

@@ -15,6 +15,7 @@ from subst_env.errors import InputError, ProblemError, did_you_mean
 from subst_env.families import suites
 from subst_env.io.files import PathLike, decode_text, read_bytes
 from subst_env.io.mending import mend_toml
+from subst_env.io.numerals import natural_order
 from subst_env.model.problem import Problem
 
 ProblemLike: TypeAlias = PathLike | Mapping[str, Any] | Problem
@@ -27,14 +28,7 @@ _SCENARIOS = Path(__file__).parents[1] / "scenarios"
 def scenario_names() -> tuple[str, ...]:
     """Return the names of the built-in scenarios."""
     names = (path.stem for path in _SCENARIOS.glob("*.toml"))
-    return tuple(
-        sorted(
-            names,
-            key=lambda name: [
-                part.zfill(9) if part.isdigit() else part for part in name.split("-")
-            ],
-        )
-    )
+    return tuple(sorted(names, key=natural_order))
 
 
 def load_problem(source: ProblemLike) -> Problem:

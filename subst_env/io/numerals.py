@@ -50,3 +50,8 @@ def parse_numeral(text: str) -> Numeral:
     has_digit = text.lstrip(".,")[:1].isdigit()
     marks = "".join(mark for mark, shape in _SHAPES.items() if has_digit and shape.fullmatch(text))
     return Numeral(sign, text, currency, marks)
+
+
+def natural_order(name: str) -> str:
+    """Return a key that sorts "shop-50" before "shop-200"."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) + f"\0{name}"

@@ -3,22 +3,25 @@
 import json
 from collections.abc import Mapping
 from datetime import date
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from subst_env.arrays import Floats, frozen
 from subst_env.io import frictions
-from subst_env.io.fields import REQUIRED, Section, compact, is_list, refuse
+from subst_env.io.fields import REQUIRED, Section, compact, is_list, nested, refuse
 from subst_env.model.choice import CHOICE_MODELS, Choice, Fixed, Market
 from subst_env.model.data import ProblemData
 from subst_env.model.distributions import DISTRIBUTIONS, Distribution
+from subst_env.model.ladder import Ladder
 
 FORMAT = 1
 MAX_PRODUCTS = 1000
 MAX_HORIZON = 1000
 EPISODE_LENGTH = 200
 MAX_EPISODE_LENGTH = 10_000
+_NO_NOISE = {"noise": None, "proportional": False, "correlation": None}
 _SECTIONS = ("choice", "prices", "demand", "costs", "shortage", "supply", "start", "market", "fit")
 
 
@@ -40,7 +43,7 @@ def parse(data: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(description, str):
         top.refuse("description", "use text in quotes.")
     table = top.table("choice")
-    choice = CHOICE_MODELS[_kind(table, "model", CHOICE_MODELS)].read(table)
+    choice = CHOICE_MODELS[table.word("model", CHOICE_MODELS)].read(table)
     fields = {
         "description": description,
         "products": products,
@@ -87,49 +90,50 @@ def check_bounded(problem: ProblemData) -> None:
 
 def dump(problem: ProblemData) -> dict[str, Any]:
     """Return the one dict that stands for this problem and for every spelling, bar `market`."""
+    unnamed, endless = problem.products == _default_names(problem.n_products), problem.infinite
+    each_period, capped = partial(compact, by_period=True), np.isfinite(problem.price_max).any()
+    low, high = compact(problem.start_low), compact(problem.start_high)
+    keys = {  # None leaves a key out.
+        "format": FORMAT,
+        "description": problem.description or None,
+        "products": problem.n_products if unnamed else list(problem.products),
+        "horizon": "infinite" if endless else problem.horizon,
+        "episode_length": problem.horizon if endless else None,
+        "discount": problem.discount,
+        "choice": {"model": problem.choice.name, **problem.choice.to_dict()},
+        "prices.min": each_period(problem.price_min) if capped or problem.price_min.any() else None,
+        "prices.max": each_period(problem.price_max) if capped else None,
+        "demand": _dump_demand(problem),
+        "costs.purchase": each_period(problem.purchase),
+        "costs.holding": each_period(problem.holding),
+        "costs.backlog": None if problem.lost_sales else each_period(problem.backlog),
+        "costs.salvage": None if endless else compact(problem.salvage),
+        "start": {"inventory": low} if low == high else {"low": low, "high": high},
+        **frictions.dump_frictions(problem),
+        "fit": json.loads(problem.fit_text) or None,
+    }
+    return nested({key: value for key, value in keys.items() if value is not None})
+
+
+def _dump_demand(problem: ProblemData) -> dict[str, Any]:
+    def dumped(shock: Distribution) -> dict[str, Any]:
+        return {"distribution": shock.name, shock.width_key: compact(shock.width, by_period=True)}
+
     demand = {"market_size": compact(problem.market_size, by_period=True)}
     if problem.counts is not None:
         demand = {"counts": problem.counts.tolist()}
     if problem.volume is not None:
-        demand["volume"] = _dump_distribution(problem.volume)
+        demand["volume"] = dumped(problem.volume)
     if problem.noise is not None:
         form = "proportional" if problem.proportional else "additive"
-        noise = demand["noise"] = {"form": form, **_dump_distribution(problem.noise)}
+        noise = demand["noise"] = {"form": form, **dumped(problem.noise)}
         follows_market = (problem.noise.max_drop == problem.market_size[:, None]).all()
         if problem.noise.skewed and not (problem.proportional and follows_market):
             noise["max_drop"] = compact(problem.noise.max_drop, by_period=True)
         if (matrix := problem.correlation) is not None:
             pairs = compact(matrix[np.triu_indices_from(matrix, 1)])
             noise["correlation"] = matrix.tolist() if is_list(pairs) else pairs
-    prices = {"min": compact(problem.price_min, by_period=True)}
-    if np.isfinite(problem.price_max).any():
-        prices["max"] = compact(problem.price_max, by_period=True)
-    costs = {
-        name: compact(getattr(problem, name), by_period=True)
-        for name in ("purchase", "holding", *["backlog"] * (not problem.lost_sales))
-    }
-    length: dict[str, Any] = {"horizon": problem.horizon}
-    if problem.infinite:
-        length = {"horizon": "infinite", "episode_length": problem.horizon}
-    else:
-        costs["salvage"] = compact(problem.salvage)
-    low, high = compact(problem.start_low), compact(problem.start_high)
-    unnamed = problem.products == _default_names(problem.n_products)
-    data: dict[str, Any] = {
-        "format": FORMAT,
-        **({"description": problem.description} if problem.description else {}),
-        "products": problem.n_products if unnamed else list(problem.products),
-        **length,
-        "discount": problem.discount,
-        "choice": {"model": problem.choice.name, **problem.choice.to_dict()},
-        **({} if prices == {"min": 0} else {"prices": prices}),
-        "demand": demand,
-        "costs": costs,
-        "start": {"inventory": low} if low == high else {"low": low, "high": high},
-    }
-    for table, keys in frictions.dump_frictions(problem).items():
-        data[table] = data.get(table, {}) | keys
-    return data | ({"fit": fit} if (fit := json.loads(problem.fit_text)) else {})
+    return demand
 
 
 def _notes(top: Section, name: str) -> str:
@@ -143,13 +147,6 @@ def _notes(top: Section, name: str) -> str:
         return json.dumps(top.get(name, {}), default=plain, allow_nan=False, sort_keys=True)
     except (AttributeError, TypeError, ValueError):
         top.refuse(name, "use only text, dates, finite numbers, lists and tables, or remove it.")
-
-
-def _kind(table: Section, name: str, kinds: Mapping[str, Any]) -> str:
-    """Read the key that decides which other keys a table has, pointing out a misspelling of it."""
-    if name not in table and (typo := table.nearest(name)):
-        table.refuse(typo, f"unknown key. Did you mean {name!r}?")
-    return table.word(name, kinds)
 
 
 def _default_names(count: int) -> tuple[str, ...]:
@@ -175,9 +172,7 @@ def _horizon(top: Section) -> tuple[int, bool]:
     given = top.get("horizon")
     if isinstance(given, str) and given.strip().lower() == "infinite":
         most = min(MAX_EPISODE_LENGTH, MAX_HORIZON * MAX_PRODUCTS // top.products)
-        return top.count(
-            "episode_length", most
-        ) if "episode_length" in top else EPISODE_LENGTH, True
+        return top.count("episode_length", most, EPISODE_LENGTH), True
     if isinstance(given, str) or (isinstance(given, float) and given == np.inf):
         top.refuse("horizon", f'use a whole number from 1 to {MAX_HORIZON}, or "infinite".')
     if "episode_length" in top:
@@ -197,18 +192,23 @@ def _prices(table: Section, choice: Choice) -> dict[str, Any]:
     if np.isfinite(high).any() and not choice.takes_max_price:
         table.refuse("max", f"a price ceiling makes {choice.name} choice non-convex. Remove it.")
     bounds = {"price_min": low, "price_max": high}
-    if (rungs := frictions.read_rungs(table)) is None:
+    if "ladder" not in table:
         return bounds | {"market": _market(choice, low, high), "ladder": None}
+    rungs = frictions.read_rungs(table)
     ends = frictions.rungs_within(rungs, low, high)
     if choice.invertible and choice.takes_max_price:
         low, high = (
             np.transpose([own[k] for own, k in zip(rungs, end.T, strict=True)]) for end in ends
         )
-    market = _market(choice, low, high, "prices.ladder")
-    return bounds | {
-        "market": market,
-        "ladder": frictions.checked_ladder(rungs, *ends, choice, market),
-    }
+    ladder = Ladder(rungs, *ends, choice, market := _market(choice, low, high, "prices.ladder"))
+    for period in np.flatnonzero(ladder.anchors[:, 0] < 0):
+        refuse(
+            "prices.ladder",
+            [own.tolist() for own in rungs],
+            f"no combination was found whose shares are feasible in period {period}: they must be "
+            "at least 0 and sum to at most 1. Add rungs at which every product sells.",
+        )
+    return bounds | {"market": market, "ladder": ladder}
 
 
 def _market(choice: Choice, low: Floats, high: Floats, source: str = "prices") -> Market:
@@ -244,20 +244,14 @@ def _demand(table: Section) -> dict[str, Any]:
     if whole_units and market_size.max() > (most := frictions.MAX_WHOLE_CUSTOMERS):
         remedy = f"whole units take at most {most:,} customers. Remove demand.whole_units."
         table.refuse("market_size", remedy)
-    fields = {
-        "volume": None,
-        "noise": None,
-        "proportional": False,
-        "correlation": None,
-        "counts": counts,
-    }
-    volume = {"volume": _volume(table.table("volume"))} if "volume" in table else {}
-    noise = _noise(table.table("noise"), market_size) if "noise" in table else {}
-    return {"market_size": market_size, "whole_units": whole_units, **fields, **volume, **noise}
+    volume = _volume(table.table("volume")) if "volume" in table else None
+    fields = {"market_size": market_size, "whole_units": whole_units, "counts": counts}
+    noise = _noise(table.table("noise"), market_size) if "noise" in table else _NO_NOISE
+    return fields | {"volume": volume} | noise
 
 
 def _distribution(table: Section, *other_keys: str) -> type[Distribution]:
-    kind = DISTRIBUTIONS[_kind(table, "distribution", DISTRIBUTIONS)]
+    kind = DISTRIBUTIONS[table.word("distribution", DISTRIBUTIONS)]
     for key in {other.width_key for other in DISTRIBUTIONS.values()} - {kind.width_key}:
         if key in table:
             table.refuse(key, f"a {kind.name} distribution takes {kind.width_key} instead.")
@@ -309,10 +303,6 @@ def _correlation(table: Section) -> Floats | None:
             f"towards 0; a single number must be at least {-1 / (table.products - 1):.3g}.",
         )
     return frozen(matrix)
-
-
-def _dump_distribution(shock: Distribution) -> dict[str, Any]:
-    return {"distribution": shock.name, shock.width_key: compact(shock.width, by_period=True)}
 
 
 def _costs(

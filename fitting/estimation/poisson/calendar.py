@@ -34,11 +34,7 @@ Terms = tuple[str, ...]
 
 def parts_wanted(calendar: str | Sequence[str]) -> tuple[str, ...] | None:
     """Return the parts that an option names, or None for "auto"."""
-    names = (
-        [name.strip() for name in calendar.split(",")]
-        if isinstance(calendar, str)
-        else list(calendar)
-    )
+    names = [x.strip() for x in calendar.split(",")] if isinstance(calendar, str) else [*calendar]
     if names in (["auto"], ["none"]):
         return None if names == ["auto"] else ()
     return tuple(one_of("--calendar", name, PARTS) for name in names)
@@ -56,7 +52,7 @@ class Calendar:
 
     def __init__(self, clock: Clock, steps: Index, terms: Terms) -> None:
         self.clock, self.steps, self.terms = clock, steps, terms
-        raw = self._raw(steps, terms)
+        raw = self._raw(steps)
         self._centre = raw.mean(0)
         raw -= self._centre
         values, vectors = np.linalg.eigh(raw.T @ raw / len(steps))
@@ -65,18 +61,12 @@ class Calendar:
 
     def at(self, steps: Index, part: str | None = None) -> Floats:
         """Return the columns at other steps, for all terms or for those of one part."""
-        used = [
-            np.full(self.term(steps[:1], term).shape[1], part in (None, part_of(term)))
-            for term in self.terms
-        ]
-        return (
-            (self._raw(steps, self.terms) - self._centre)
-            * np.concatenate([[], *used])
-            @ self._basis
-        )
+        sizes = [self.term(steps[:1], term).shape[1] for term in self.terms]
+        used = np.repeat([part in (None, part_of(term)) for term in self.terms], sizes)
+        return (self._raw(steps) - self._centre) * used @ self._basis
 
-    def _raw(self, steps: Index, terms: Terms) -> Floats:
-        return np.column_stack([np.zeros((len(steps), 0)), *(self.term(steps, t) for t in terms)])
+    def _raw(self, steps: Index) -> Floats:
+        return np.hstack([np.zeros((len(steps), 0)), *(self.term(steps, t) for t in self.terms)])
 
     def term(self, steps: Index, term: str) -> Floats:
         """Return a term's own columns. A number names a wave with that many peaks a year."""

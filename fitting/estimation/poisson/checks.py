@@ -1,4 +1,4 @@
-"""What the residuals of a fit show: a period cut short, regions that overlap, and misfit."""
+"""Whether sales allow a fit, and what its residuals show: short periods, overlaps and misfit."""
 
 from itertools import combinations
 
@@ -6,11 +6,16 @@ import numpy as np
 from scipy import special
 
 from subst_env.arrays import Floats
+from subst_env.errors import InputError
 from subst_env.fitting.estimation.poisson.equations import by_period
 from subst_env.fitting.estimation.poisson.model import Model
 from subst_env.fitting.report.text import listed
-from subst_env.fitting.sales.panel import Sales
+from subst_env.fitting.sales.panel import MIN_PERIODS, Panel, Sales
 
+RISING = (
+    "Prices may have been raised when demand was high, or the price and units columns may be "
+    "the wrong ones. No price is optimal for such demand."
+)
 _MOST_STORES = 300
 _MOST_CELLS = 5000
 _MOST_PAIRS = 2000
@@ -18,6 +23,52 @@ _FEW_REGIONS = 12
 """Up to this many, those that only partly overlap are looked for too."""
 _SURE = 4
 _SPIKE = 8
+
+
+def check_identified(panel: Panel, products: tuple[str, ...], steady: str = "none") -> list[str]:
+    """Refuse sales that cannot show how the demand for the problem's products answers to price.
+
+    "none", "some" or "all" of those products may have a `steady` price. Return those that do.
+    """
+    seen = panel.seen
+    low = np.where(seen, panel.prices, np.inf).min(1, initial=np.inf)
+    high = np.where(seen, panel.prices, 0).max(1, initial=0)
+    periods = (panel.units > 0).any(0).sum(0)
+    leave_out = " or leave the product out with --exclude" * (len(products) > 1)
+    never_sold = periods == 0 if len(periods) == 1 or not panel.selling.any() else False
+    planned = np.flatnonzero(panel.selling.any(0) | never_sold)
+    for j in planned[periods[planned] < MIN_PERIODS]:
+        raise InputError(
+            f"{products[j]!r} has sales in {periods[j]} periods, and a fit needs {MIN_PERIODS}. "
+            f"Add periods{leave_out}."
+        )
+    constant = (high - low <= 1e-9 * high).all(0)
+    allowed = steady == "all" or (steady == "some" and not constant.all())
+    for j in () if allowed else planned[constant[planned]]:
+        always = "within a store" if len(low) > 1 else f"(it is always {high[0, j]:g})"
+        raise InputError(
+            f"The price of {products[j]!r} never varies {always}, so the sales cannot show how its "
+            f"demand answers to price. Add periods with other prices{leave_out}. To plan only the "
+            "orders, use --model fixed."
+        )
+    return [products[j] for j in planned[constant[planned]]]
+
+
+def unlike_products(sales: Sales, own: Floats, error: Floats, pooled: Floats) -> tuple[str, ...]:
+    """Refuse a product whose own demand clearly rises with price; note those unlike the rest."""
+    # The bar rises with the number of products, and with how few periods each has.
+    chance = 0.001 / len(own)
+    bar = -special.stdtrit(np.maximum((~np.isnan(sales.prices)).sum(0) / 4, 2), chance) * error
+    for j in np.flatnonzero(own < -bar)[:1]:
+        raise InputError(
+            f"Demand for {sales.products[j]!r} rises with its price (price sensitivity "
+            f"{own[j]:.3g}, standard error {error[j]:.2g}). {RISING} Leave it out with --exclude."
+        )
+    unlike = np.flatnonzero(np.abs(own - pooled) > np.maximum(bar, pooled / 4))
+    if not unlike.size:
+        return ()
+    each = ", ".join(f"{sales.products[j]!r} has {own[j]:.3g}" for j in unlike[:5])
+    return (f"The products share a price sensitivity, but fitted alone {each}.",)
 
 
 def cut_short(model: Model) -> dict[int, float]:

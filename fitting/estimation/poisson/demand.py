@@ -16,14 +16,13 @@ from subst_env.fitting.estimation.findings import (
     Reconciliation,
 )
 from subst_env.fitting.estimation.noise import Noise, NoiseOptions, fit_noise
+from subst_env.fitting.estimation.poisson import checks
 from subst_env.fitting.estimation.poisson.calendar import fit_series, terms_of_series
-from subst_env.fitting.estimation.poisson.checks import cut_short, misfits, overlaps
 from subst_env.fitting.estimation.poisson.equations import by_product
 from subst_env.fitting.estimation.poisson.levels import Levels, own_levels
 from subst_env.fitting.estimation.poisson.model import SENSITIVITIES, Model, fit_model
-from subst_env.fitting.estimation.shares import RISING, check_identified, unlike_products
 from subst_env.fitting.estimation.uncertainty import Coefficient
-from subst_env.fitting.report.text import listed
+from subst_env.fitting.report.text import listed, notes_on
 from subst_env.fitting.sales.customers import store_sizes
 from subst_env.fitting.sales.panel import MIN_PERIODS, Panel, Sales
 
@@ -55,20 +54,24 @@ _UNEVEN = (
     "uneven for that. Add them up with --every week or --store-column none, or leave those "
     "products out with --exclude."
 )
+_OWN_SEASON = (
+    "The season or trend of {} is not the shared one. Each starts at its own level, but the "
+    "problem leaves out how their mix changes later. Fit again often."
+)
 _HELD = "Advice holds today's prices until there are sales in which price changes on its own."
 
 
 def fit_whole_periods(sales: Sales, wanted: Parts, fixed: bool = False) -> tuple[Sales, Model]:
     """Fit, and fit again without a first or last period that turns out to be cut short."""
     panel = sales.panel()
-    if steady := check_identified(panel, sales.products, "all" if fixed else "some"):
+    if steady := checks.check_identified(panel, sales.products, "all" if fixed else "some"):
         note = (
             f"The price of {listed(steady)} never varies, so it is kept as it is, with the other "
             "products' price sensitivity."
         )
         sales = sales if fixed else replace(sales, warnings=(*sales.warnings, note))
     model = fit_model(panel, wanted)
-    if not (short := cut_short(model)):
+    if not (short := checks.cut_short(model)):
         return sales, model
     warnings = [
         f"The period {sales.periods[t]!r} sold {part:.0%} of what the others lead one to expect, "
@@ -102,10 +105,8 @@ def fit_demand(
     # Where periods hide their price, the level leans on the price effect, which must then be sound.
     unsure = bool(abs(priced.sensitivity.value) < 2 * priced.sensitivity.standard_error)
     counted = np.isfinite(panel.units) & ~panel.censored
-    if (
-        panel.hidden.any()
-        and priced.point.mean[counted].sum() > _MOST_LEAN * panel.units[counted].sum()
-    ):
+    leans = priced.point.mean[counted].sum() > _MOST_LEAN * panel.units[counted].sum()
+    if panel.hidden.any() and leans:
         unsure = True
         warnings, proven = warnings or [_FEW_PRICES], False
     if flat := by_order or (unsure and panel.hidden.any()):
@@ -113,9 +114,9 @@ def fit_demand(
         model, held_out = fit_model(panel, wanted), _held_out(sales.products, panel, wanted, "one")
     point, cells, sensitivity = model.point, model.point.cells, priced.sensitivities
     fixed = fixed or bool(priced.sensitivity.value <= 0)
-    warnings += overlaps(model)
+    warnings += checks.overlaps(model)
     if not (fixed or flat):
-        unlike = unlike_products(sales, *model.alone, sensitivity.value)
+        unlike = checks.unlike_products(sales, *model.alone, sensitivity.value)
         notes += [*unlike * (form != "each"), *_FORMS.get(form, ())]
     selling = panel.selling & cells.sold
     kept = np.flatnonzero(selling.any(0))
@@ -148,9 +149,8 @@ def fit_demand(
 
     periods, _, own = model.influence
     count = len(point.theta)
-    level = np.einsum("stj,sj->tj", own, part) - periods @ np.einsum(
-        "skj,sj->kj", model.jacobian.pull, part
-    )
+    pull = np.einsum("skj,sj->kj", model.jacobian.pull, part)
+    level = np.einsum("stj,sj->tj", own, part) - periods @ pull
     on_effects = periods[:, :count] / cells.scales
     on_quality = level - on_effects @ (centres * part).sum(1)
     on_next = on_quality - np.outer(on_effects[:, 0], prices * cells.weights)
@@ -184,17 +184,14 @@ def fit_demand(
         weight = np.exp(quality - slope.value * at)
         shares = weight / (1 + weight.sum())
         coefficients = {"shares": Coefficient(shares, shares * (1 - shares) * level_error)}
-    elif proven and (weak := [names[j] for j in np.flatnonzero(unproven & (low < high)[kept])]):
-        warnings.append(f"The price effect of {listed(weak)} is not told apart from zero. {_HELD}")
+    elif proven:
+        weak = f"The price effect of {{}} is not told apart from zero. {_HELD}"
+        warnings += notes_on(names, {weak: unproven & (low < high)[kept]})
     warnings += _doubts_of_calendar(model, ahead[open_days])
     if shifted := _shifts(model, levels, names, kept):
         warnings.append(f"Demand has shifted by {shifted}, and the problem stays there.")
         calendar |= {"shift": shifted} if "shift" in calendar else {}
-    if seasonal := [names[j] for j in np.flatnonzero(levels.seasonal[kept])]:
-        warnings.append(
-            f"The season or trend of {listed(seasonal)} is not the shared one. Each starts at its "
-            "own level, but the problem leaves out how their mix changes later. Fit again often."
-        )
+    warnings += notes_on(names, {_OWN_SEASON: levels.seasonal[kept]})
     return Estimates(
         sales=sales,
         kept=kept,
@@ -216,7 +213,7 @@ def fit_demand(
         effects=_effects(model, shares),
         calendar=described | calendar,
         warnings=tuple(warnings),
-        notes=(*notes, *misfits(model, sales)),
+        notes=(*notes, *checks.misfits(model, sales)),
     )
 
 
@@ -302,7 +299,8 @@ def _doubts_of_price(model: Model) -> tuple[list[str], bool]:
     rival = model.rival() if hidden or blurred else None
     if value < -2 * error:
         raise InputError(
-            f"Demand rises with price: {found}. {RISING} To plan only orders, use --model fixed."
+            f"Demand rises with price: {found}. {checks.RISING} To plan only orders, use "
+            "--model fixed."
         )
     if value < 2 * error:
         other = f", or from that of {rival}, which moves with it" if rival else ""
@@ -426,7 +424,7 @@ def _held_out(products: tuple[str, ...], panel: Panel, wanted: Parts, form: str)
     try:
         ever = (past.units > 0).any(1)
         often = (past.units > 0).any(0).sum(0) >= MIN_PERIODS
-        check_identified(replace(past, selling=past.selling & ever & often), products, "all")
+        checks.check_identified(replace(past, selling=past.selling & ever & often), products, "all")
         model = fit_model(past, wanted, form, 1e-3)
     except InputError:
         return None
