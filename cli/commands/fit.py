@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from subst_env.cli.printing import say
+from subst_env.cli.printing import check_outputs, say
 from subst_env.cli.table_options import READING, Decimal, Encoding, Sheet, numbers, numbers_or_path
 from subst_env.errors import InputError
-from subst_env.io.files import refuse_existing, refuse_same
+from subst_env.io.files import refuse_same
 
 
 def _option(panel: str, usual: str, text: str, metavar: str | None = None) -> Any:
@@ -179,15 +179,11 @@ def fit(
     if plot and no_plot:
         raise InputError("Give either --plot or --no-plot.")
     if out:
-        refuse_existing(out, overwrite)
         refuse_same(out, sales, *filter(None, [prices]))
         plot = plot or (None if no_plot else out.with_suffix(".png"))
     if plot:
-        from subst_env.fitting.report.plot import check_picture_path
-
-        check_picture_path(plot)
-        refuse_existing(plot, overwrite)
         refuse_same(plot, sales, *filter(None, [out]))
+    check_outputs(plot, out, overwrite)
     # Every other option is a keyword of `fit`, under its own name.
     own = {"sales", "out", "plot", "no_plot", "overwrite", "control"}
     options = {key: value for key, value in context.params.items() if key not in own}

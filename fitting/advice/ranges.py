@@ -46,9 +46,7 @@ def price_ranges(
     market = problem.market[0]
     # A price that a bound or a rung holds may be freed by lower demand, where higher leaves it.
     if problem.ladder is not None:
-        tried = base + np.vstack(
-            [by_slope, by_level, prices(0, -_Z) - base, decision.prices - base]
-        )
+        tried = np.vstack([base + by_slope, base + by_level, prices(0, -_Z), decision.prices])
         return tried.min(0).round(10), tried.max(0).round(10)
     if np.isclose(base, market.high).any():
         by_level = np.maximum(np.abs(by_level), np.abs(prices(0, -_Z) - base))

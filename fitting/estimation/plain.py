@@ -19,6 +19,7 @@ from subst_env.fitting.estimation.findings import HELD_OUT, Estimates, HeldOut, 
 from subst_env.fitting.estimation.noise import NoiseOptions, fit_noise
 from subst_env.fitting.estimation.poisson.checks import RISING, check_identified, unlike_products
 from subst_env.fitting.estimation.poisson.demand import fit_whole_periods
+from subst_env.fitting.estimation.poisson.equations import logit
 from subst_env.fitting.estimation.uncertainty import Coefficient, mean_of, standard_error
 from subst_env.fitting.sales.customers import check_market
 from subst_env.fitting.sales.panel import MIN_PERIODS, Sales
@@ -43,7 +44,7 @@ class ShareModel:
         """Return the expected units per customer, with NaN for a product that is not on sale."""
         level, slope = (coefficient.value for coefficient in self.coefficients.values())
         if "quality" in self.coefficients:
-            return self.scale * _logit(level, slope, prices)
+            return self.scale * logit(level - slope * prices)
         return level - prices @ slope.T
 
 
@@ -171,7 +172,7 @@ def fit_logit(sales: Sales) -> ShareModel:
     on_quality = residual / (~np.isnan(odds)).sum(0) + np.outer(on_slope, usual)
     quality = level + sensitivity * usual
     coefficients = _logit_coefficients(quality, sensitivity, on_quality, on_slope)
-    ratio = np.nanmean(sales.shares / _logit(quality, sensitivity, sales.prices), axis=0)
+    ratio = np.nanmean(sales.shares / logit(quality - sensitivity * sales.prices), axis=0)
     scale = np.average(ratio, weights=np.nansum(sales.units, axis=0))
     scale = scale if abs(scale - 1) > _LEAST_LIFT else 1
     each = (centred**2).sum(0)  # The same again, for each product alone.
@@ -190,7 +191,7 @@ def fit_logit_mean(sales: Sales) -> ShareModel:
     quality, sensitivity = (coefficient.value for coefficient in start.coefficients.values())
     point = np.append(quality - sensitivity * usual, sensitivity * spread)
     for _ in range(200):
-        q = np.nan_to_num(_logit(point[:-1], point[-1], prices))
+        q = np.nan_to_num(logit(point[:-1] - point[-1] * prices))
         ratio = np.nan_to_num(shares) / np.maximum(q, 1e-300)
         moments = np.column_stack([ratio - on_sale, ((ratio - on_sale) * z).sum(1)])
         relative = z - (q * z).sum(1, keepdims=True)
@@ -264,11 +265,6 @@ def _centred(values: Floats) -> tuple[Floats, Floats]:
     """Return each product's mean, and the deviations from it with zero for NaN."""
     mean = np.nanmean(values, axis=0)
     return mean, np.nan_to_num(values - mean)
-
-
-def _logit(quality: Floats, sensitivity: Floats, prices: Floats) -> Floats:
-    weight = np.exp((quality - sensitivity * prices).clip(-300, 300))
-    return weight / (1 + np.nansum(weight, axis=1, keepdims=True))
 
 
 def _logit_coefficients(

@@ -20,15 +20,10 @@ _MOST_PERIODS = 500
 _ACTUAL, _FITTED, _CUT = "#3b6ea5", "#d9730d", "#808080"
 
 
-def check_picture_path(path: PathLike) -> None:
-    """Raise `InputError` unless the path names a kind of picture."""
-    if Path(path).suffix.lower() not in SUFFIXES:
-        raise InputError(f"Cannot draw to {path}. End the name in one of {', '.join(SUFFIXES)}.")
-
-
 def plot_fit(sales: Sales, fitted: Floats, path: PathLike, overwrite: bool = False) -> None:
     """Draw the best-selling products in the latest periods, one product a row."""
-    check_picture_path(path)
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"Cannot draw to {path}. End the name in one of {', '.join(SUFFIXES)}.")
     shown = np.sort(np.argsort(-np.nansum(sales.units, axis=0))[:_MOST_PRODUCTS])
     recent = slice(-_MOST_PERIODS, None)
     panel = sales.panel()

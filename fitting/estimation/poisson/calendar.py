@@ -6,7 +6,7 @@ not pass for a trend.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,7 +16,12 @@ from subst_env.arrays import Floats, Index
 from subst_env.errors import InputError, one_of
 from subst_env.fitting.reading.timeline import YEAR, Clock
 
-PARTS = ("trend", "season", "weekday")
+PARTS = {
+    "trend": "12 periods",
+    "season": "a year of days, weeks, months or quarters",
+    "weekday": "three weeks of days",
+}
+"""Each with the sales that it needs."""
 _CHANCE = 0.005
 _LEAST_PERIODS = 12
 _DAMPED = 0.2
@@ -110,21 +115,16 @@ class Calendar:
         return words
 
 
-@dataclass(frozen=True)
 class Candidates:
-    """For each part, its forms from the plainest on. The empty form leaves the part out."""
+    """The terms that some periods allow. A `wanted` part that they do not allow is refused."""
 
-    forms: dict[str, list[Terms]]
-    long: bool = False
-    """Whether the periods span more than a season, so that only a steep trend may bend."""
-
-    @classmethod
-    def of(cls, clock: Clock, steps: Index, wanted: Collection[str] | None) -> "Candidates":
-        """Return what these periods allow, refusing a wanted part that they do not."""
+    def __init__(self, clock: Clock, steps: Index, wanted: Collection[str] | None) -> None:
+        self.calendar = partial(Calendar, clock, steps)
         periods, days = len(steps), clock.days
         years = (steps[-1] - steps[0] + 1) * (days or 0) / YEAR
         forms: dict[str, list[Terms]] = {part: [] for part in PARTS}
-        long = not days or years > 0.94
+        self.long = not days or years > 0.94
+        """Whether the periods span more than a season, so that only a steep trend may bend."""
         if periods >= _LEAST_PERIODS:
             forms["trend"] = [("trend",)]
         # Part of a season is a bend too, so between one year and two they cannot be told apart.
@@ -138,16 +138,13 @@ class Candidates:
                 forms["season"] += [("days",), ("days", "1")] * clock.monthly
         if (clock.unit, clock.count) == ("day", 1) and periods >= 21:
             forms["weekday"] = [("weekday",)]
-        needs = {
-            "trend": "12 periods",
-            "season": "a year of days, weeks, months or quarters",
-            "weekday": "three weeks of days",
-        }
         for part in [part for part in wanted or () if not forms[part]]:
-            raise InputError(f"--calendar {part} needs {needs[part]}. Leave it out.")
-        if wanted is None:
-            return cls({part: [(), *each] for part, each in forms.items()}, long)
-        return cls({part: each if part in wanted else [()] for part, each in forms.items()}, long)
+            raise InputError(f"--calendar {part} needs {PARTS[part]}. Leave it out.")
+        self.forms = {
+            part: [(), *each] if wanted is None else each if part in wanted else [()]
+            for part, each in forms.items()
+        }
+        """For each part, its forms from the plainest on. The empty form leaves the part out."""
 
     @property
     def wide(self) -> Terms:
@@ -159,8 +156,6 @@ class Candidates:
 
 def choose_terms(
     candidates: Candidates,
-    clock: Clock,
-    steps: Index,
     response: Floats,
     weight: Floats,
     prices: Floats | None = None,
@@ -170,7 +165,6 @@ def choose_terms(
 
     Args:
         candidates: The forms to choose among.
-        clock, steps: The periods.
         response: The logarithm of each period's market, as its sales show it.
         weight: Each period's precision, up to a factor.
         prices: How the response moves with an error of one standard error in the price effect.
@@ -183,14 +177,13 @@ def choose_terms(
     if len(options) == 1 and not shift:
         return options[0]
     used = np.flatnonzero(weight > 0)
-    calendar, root = Calendar(clock, steps, ()), np.sqrt(weight[used] / weight[used].mean())
+    calendar, root = candidates.calendar(()), np.sqrt(weight[used] / weight[used].mean())
+    steps = calendar.steps[used]
     if among is None and () in options and len(used) >= 4 * _SHIFT_PERIODS:
-        others = Calendar(clock, steps, tuple(t for t in candidates.wide if t != "bend")).columns[
-            used
-        ]
-        shift = f"shift {steps[used][_likeliest_shift(others, response[used], root)]}"
+        others = candidates.calendar(tuple(t for t in candidates.wide if t != "bend")).columns[used]
+        shift = f"shift {steps[_likeliest_shift(others, response[used], root)]}"
     options += [(*terms, shift) for terms in options if shift]
-    blocks = {term: calendar.term(steps[used], term) for term in {t for o in options for t in o}}
+    blocks = {term: calendar.term(steps, term) for term in {t for o in options for t in o}}
     ends = np.cumsum([2, *(block.shape[1] for block in blocks.values())])
     places = {term: np.arange(ends[i], ends[i + 1]) for i, term in enumerate(blocks)}
     priced = np.zeros(len(used)) if prices is None else prices[used]
@@ -204,41 +197,34 @@ def choose_terms(
         matrix, coefficients = gram[np.ix_(which, which)], np.zeros(len(gram))
         matrix[0, 0] += variance
         coefficients[which], _, rank, _ = np.linalg.lstsq(matrix, moment[which], rcond=1e-10)
-        return (
-            max(target @ target - coefficients @ moment, 0),
-            rank - 1 - bool(variance),
-            coefficients,
-        )
+        misfit = max(target @ target - coefficients @ moment, 0)
+        return misfit, rank - 1 - bool(variance), coefficients
+
+    def is_material(terms: Terms) -> bool:
+        """Rule out a small shift, and a bend that a level which only wanders would give."""
+        size = np.abs(plain[terms][2])
+        wanders = candidates.long and "bend" in terms and size[places["trend"]] <= _STEEP
+        return not wanders and (shift not in terms or size[places[shift]] > _LEAST_SHIFT)
 
     plain = {terms: regress(terms, 0) for terms in options}
     identified = [terms for terms in options if plain[terms][1] < 0.6 * len(used)] or options[:1]
-    identified = [
-        t for t in identified if shift not in t or abs(plain[t][2][places[shift]]) > _LEAST_SHIFT
-    ]
-    if candidates.long:  # A level that only wanders would pass for a bend.
-        steep = (
-            t for t in identified if "bend" not in t or abs(plain[t][2][places["trend"]]) > _STEEP
-        )
-        identified = list(steep)
-    best = min(
-        identified, key=lambda terms: plain[terms][0] / max(len(used) - plain[terms][1] - 1, 1)
-    )
-    free = max(len(used) - plain[best][1] - 1, 1)
-    variance = max(plain[best][0] / free, 1e-12)
+    identified = list(filter(is_material, identified))
+    freedom = {terms: max(len(used) - plain[terms][1] - 1, 1) for terms in identified}
+    best = min(identified, key=lambda terms: plain[terms][0] / freedom[terms])
+    variance = max(plain[best][0] / freedom[best], 1e-12)
     left = target - design @ plain[best][2]
     persistence = np.clip(left[1:] @ left[:-1] / max(left @ left, 1e-300), 0, 0.95)
 
     def hurdle(rank: int) -> float:
-        return rank * special.fdtri(rank, free, 1 - _CHANCE) if rank > 0 else 0.0
+        return rank * special.fdtri(rank, freedom[best], 1 - _CHANCE) if rank > 0 else 0.0
 
     def score(terms: Terms) -> float:
         misfit, rank, _ = regress(terms, variance)
         # Days that are always closed have no effect to fit.
         weekday = blocks["weekday"].any(0).sum() - 1 if "weekday" in terms else 0
         trend = len({"trend", "bend", shift} & set(terms))
-        slow = (
-            trend * hurdle(1) + hurdle(rank - weekday - trend) + max(rank - weekday - trend - 2, 0)
-        )
+        season = rank - weekday - trend
+        slow = trend * hurdle(1) + hurdle(season) + max(season - 2, 0)
         slow += _SHIFT_HURDLE * (shift in terms)
         return misfit / variance + hurdle(weekday) + slow * (1 + persistence) / (1 - persistence)
 
@@ -262,9 +248,7 @@ def terms_of_series(
 ) -> Terms:
     """Return the terms that one series supports."""
     logs = np.log(values.clip(0.1 * values.mean()))  # A period without a sale has no logarithm.
-    return choose_terms(
-        Candidates.of(clock, steps, wanted), clock, steps, logs, np.ones(len(values))
-    )
+    return choose_terms(Candidates(clock, steps, wanted), logs, np.ones(len(values)))
 
 
 def fit_series(

@@ -18,7 +18,7 @@ from subst_env.fitting.estimation.findings import (
 from subst_env.fitting.estimation.noise import Noise, NoiseOptions, fit_noise
 from subst_env.fitting.estimation.poisson import checks
 from subst_env.fitting.estimation.poisson.calendar import fit_series, terms_of_series
-from subst_env.fitting.estimation.poisson.equations import by_product
+from subst_env.fitting.estimation.poisson.equations import by_product, logit
 from subst_env.fitting.estimation.poisson.levels import Levels, own_levels
 from subst_env.fitting.estimation.poisson.model import SENSITIVITIES, Model, fit_model
 from subst_env.fitting.estimation.uncertainty import Coefficient
@@ -136,8 +136,7 @@ def fit_demand(
     centres = np.array(cells.centres)
     utility = point.level - np.tensordot(model.effects.value, centres, 1)
     utility -= model.sensitivities.value * own_prices
-    weight = np.exp(utility) * selling
-    demand = sizes[:, None] * weight / (1 + weight.sum(1, keepdims=True))
+    demand = sizes[:, None] * np.nan_to_num(logit(np.where(selling, utility, np.nan)))
     part = demand / demand.sum(0).clip(1e-300)
     shares, prices = demand.sum(0)[kept] / sizes.sum(), (part * own_prices).sum(0)
     # The market takes up the products' own levels, and the shares are those that they start with.
@@ -181,8 +180,7 @@ def fit_demand(
     level_prices = np.where(usual, prices[kept], last[kept])
     if fixed:
         at = np.where(unproven, level_prices, sales.todays_prices[kept])
-        weight = np.exp(quality - slope.value * at)
-        shares = weight / (1 + weight.sum())
+        shares = logit(quality - slope.value * at)
         coefficients = {"shares": Coefficient(shares, shares * (1 - shares) * level_error)}
     elif proven:
         weak = f"The price effect of {{}} is not told apart from zero. {_HELD}"
@@ -358,13 +356,9 @@ def _price_range(model: Model, selling: np.ndarray, above: Floats) -> tuple[Floa
     """Return the range of prices seen, less how far each store's are above the average."""
     panel = model.point.cells.panel
     seen = panel.seen & selling[:, None]
-    low, high = (
-        np.where(seen, panel.prices, np.inf).min(1),
-        np.where(seen, panel.prices, -np.inf).max(1),
-    )
-    return np.maximum((low - above).min(0), low.min(0)), np.minimum(
-        (high - above).max(0), high.max(0)
-    )
+    low = panel.prices.min(1, where=seen, initial=np.inf)
+    high = panel.prices.max(1, where=seen, initial=-np.inf)
+    return (low - above).min(0).clip(low.min(0)), (high - above).max(0).clip(max=high.max(0))
 
 
 def _fitted(model: Model) -> Floats:

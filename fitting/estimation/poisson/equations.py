@@ -38,6 +38,12 @@ def by_period(values: Floats) -> Floats:
     )
 
 
+def logit(utility: Floats) -> Floats:
+    """Return the shares of utilities (..., products), which are NaN for what is not on sale."""
+    weight = np.exp(utility.clip(-200, 200))
+    return weight / (1 + np.nansum(weight, axis=-1, keepdims=True))
+
+
 def by_product(values: Floats) -> Floats:
     """Add up over periods: (stores, products)."""
     return np.ones(values.shape[1]) @ values

@@ -1,8 +1,9 @@
 """Fitting mean demand to a panel: which controls it can hold, and how sure the price effect is."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 from scipy import special
@@ -20,6 +21,7 @@ from subst_env.fitting.estimation.poisson.equations import (
     Point,
     by_period,
     by_product,
+    logit,
     solve,
 )
 from subst_env.fitting.estimation.uncertainty import Coefficient, standard_error
@@ -129,9 +131,8 @@ class Model:
             raw, cells.centres, cells.scales, self.point.theta, strict=True
         ):
             utility = utility + theta / scale * (x - centre[:, None])
-        weight = np.exp(utility.clip(-200, 200))
         market = panel.customers * np.exp(self.calendar.at(panel.steps) @ self.point.gamma)
-        return weight * (market / (1 + by_period(np.nan_to_num(weight))))[..., None]
+        return logit(utility) * market[..., None]
 
     def rival(self) -> str | None:
         """Return the control, or part of the calendar, that explains most of the prices, if any."""
@@ -140,10 +141,8 @@ class Model:
             repr(control.name): _explained(cells, cells.x[0], [x], np.zeros((len(panel.steps), 0)))
             for control, x in zip(panel.controls, cells.x[1:], strict=True)
         }
-        terms = {*self.calendar.terms, *Candidates.of(panel.clock, panel.steps, None).wide}
-        for part in set(map(part_of, terms)):
-            own = sorted(term for term in terms if part_of(term) == part)
-            shares[f"the {part}"] = _explained_by(cells, own)
+        terms = {*self.calendar.terms, *Candidates(panel.clock, panel.steps, None).wide}
+        shares |= {f"the {part}": share for part, share in _by_part(cells, terms).items()}
         name = max(shares, key=shares.__getitem__, default=None)
         return name if name and shares[name] > 0.4 else None
 
@@ -185,28 +184,15 @@ def _with_calendar(cells: Cells, wanted: Collection[str] | None, tolerance: floa
     Starting wide keeps a season from hiding in the price effect. A part that moves with the prices
     also stays if leaving it out shifts that effect by more than chance would (Hausman, 1978).
     """
-    clock, steps = cells.panel.clock, cells.panel.steps
-    candidates = Candidates.of(clock, steps, wanted)
-    cells, candidates, inseparable, redundant = _separable(cells, candidates)
-    calendar = Calendar(clock, steps, candidates.wide)
-    zeros = np.zeros(len(cells.x)), np.zeros(calendar.columns.shape[1])
-    wide = Model(
-        solve(Point(cells, calendar.columns, cells.start(), *zeros), 1e-2),
-        calendar,
-        inseparable,
-        redundant,
-    )
+    wide, candidates = _widest(cells, wanted)
+    cells = wide.point.cells
     in_logs, *in_units = _market_seen(wide)
-    terms = choose_terms(candidates, clock, steps, *in_logs)
+    terms = choose_terms(candidates, *in_logs)
     for seen in in_units:
-        terms = choose_terms(candidates, clock, steps, *seen, among=terms)
+        terms = choose_terms(candidates, *seen, among=terms)
     chosen = _refitted(wide, terms, tolerance)
     left_out = [term for term in candidates.wide if part_of(term) not in map(part_of, terms)]
-    blurring = {
-        part
-        for part in map(part_of, left_out)
-        if _explained_by(cells, [term for term in left_out if part_of(term) == part]) > _BLURRED
-    }
+    blurring = [part for part, share in _by_part(cells, left_out).items() if share > _BLURRED]
     if blurring and cells.priced:
         narrow, full = chosen.sensitivity, wide.sensitivity
         added = np.maximum(full.standard_error**2 - narrow.standard_error**2, 0)
@@ -241,10 +227,13 @@ def _market_seen(model: Model) -> list[tuple[Floats, Floats, Floats]]:
     return scales
 
 
-def _explained_by(cells: Cells, terms: list[str]) -> float:
-    """Return how much of the prices' variation some terms of the calendar explain."""
-    calendar = Calendar(cells.panel.clock, cells.panel.steps, tuple(terms))
-    return _explained(cells, cells.x[0], [], calendar.columns)
+def _by_part(cells: Cells, terms: Iterable[str]) -> dict[str, float]:
+    """Return how much of the prices' variation each part of some calendar terms explains."""
+    panel, parts = cells.panel, groupby(sorted(sorted(terms), key=part_of), part_of)
+    return {
+        part: _explained(cells, cells.x[0], [], Calendar(panel.clock, panel.steps, (*own,)).columns)
+        for part, own in parts
+    }
 
 
 def _refitted(model: Model, terms: tuple[str, ...], tolerance: float) -> Model:
@@ -268,34 +257,33 @@ def _explained(cells: Cells, x: Floats, others: list[Floats], calendar: Floats) 
     gram = np.block([[timed, mixed.T], [mixed, own]])
     if gram[-1, -1] == 0:
         return 1.0
-    return float(
-        gram[-1, :-1]
-        @ np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=1e-10)[0]
-        / gram[-1, -1]
-    )
+    coefficients = np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=1e-10)[0]
+    return float(gram[-1, :-1] @ coefficients / gram[-1, -1])
 
 
-def _separable(
-    cells: Cells, candidates: Candidates
-) -> tuple[Cells, Candidates, tuple[str, ...], tuple[str, ...]]:
-    """Leave out each control, and the calendar, if the fit could not tell it from the rest."""
+def _widest(cells: Cells, wanted: Collection[str] | None) -> tuple[Model, Candidates]:
+    """Fit roughly with the whole calendar and every control that can be told from the rest."""
     panel, inseparable, redundant = cells.panel, [], []
-    calendar = Calendar(panel.clock, panel.steps, candidates.wide).columns
-    if cells.priced and _explained(cells, cells.x[0], [], calendar) > _SAME:
+    candidates, kept = Candidates(panel.clock, panel.steps, wanted), list[int]()
+    calendar = candidates.calendar(candidates.wide)
+
+    def adds_nothing(column: int, *others: int) -> bool:
+        given = [cells.x[k] for k in (*kept, *others)]
+        return _explained(cells, cells.x[column], given, calendar.columns) > _SAME
+
+    if cells.priced and adds_nothing(0):
         inseparable.append("the calendar")
-        candidates, calendar = Candidates.of(panel.clock, panel.steps, ()), calendar[:, :0]
-    kept: list[int] = []
+        candidates, calendar = Candidates(panel.clock, panel.steps, ()), candidates.calendar(())
     for i, control in enumerate(panel.controls, 1):
-        others = [cells.x[k] for k in kept]
-        if _explained(cells, cells.x[i], others, calendar) > _SAME:
+        if adds_nothing(i):
             redundant.append(control.name)
-        elif (
-            cells.priced and _explained(cells, cells.x[0], [*others, cells.x[i]], calendar) > _SAME
-        ):
+        elif cells.priced and adds_nothing(0, i):
             inseparable.append(repr(control.name))
         else:
             kept.append(i)
     if len(kept) < len(panel.controls):
         controls = tuple(panel.controls[i - 1] for i in kept)
         cells = Cells(replace(panel, controls=controls), cells.weights)
-    return cells, candidates, tuple(inseparable), tuple(redundant)
+    zeros = np.zeros(len(cells.x)), np.zeros(calendar.columns.shape[1])
+    point = solve(Point(cells, calendar.columns, cells.start(), *zeros), 1e-2)
+    return Model(point, calendar, tuple(inseparable), tuple(redundant)), candidates
