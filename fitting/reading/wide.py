@@ -205,7 +205,7 @@ def _periods_across(table: Sheet, roles: Mapping[str, str], priced: bool) -> She
             line = tuple(map(_merged, line, cells))
             if lines.setdefault(line, {}).setdefault(tidy(measure), row) != row:
                 kind.refuse(kind.codes[row], "is given twice for one product. Keep one row.")
-    columns = [("period", [each.cells[0] for each in dated for _ in lines])]
+    columns: list[Any] = [("period", [each.cells[0] for each in dated for _ in lines])]
     columns += [(c.header, [line[i] for line in lines] * len(dated)) for i, c in enumerate(keys)]
     grid = np.array([np.append(each.values, "") for each in dated])  # Row -1 is empty.
     for measure in dict.fromkeys(chain(*lines.values())):

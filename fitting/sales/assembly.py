@@ -111,7 +111,7 @@ def choose_plan(rows: Rows, panel: Panel, stores: Names, named: bool) -> Panel:
         selling &= shown[:, None]
     if not selling.any():
         selling = ever & shown[:, None]
-    planned = selling.any(1)
+    planned = selling.sum(1) > 0
     if len(planned) > 1 and stores is not None:
         chosen = "The problem is for {}; all stores inform the price effect."
         rows.remarks += notes_on(rows.stores, {chosen: planned})

@@ -82,7 +82,7 @@ class Panel:
         """Return the panel in which every sale shows demand, and the problem is for all."""
         never, every = np.zeros(units.shape, bool), np.ones(units.shape[::2], bool)
         after = int(steps.max(initial=-1)) + 1
-        return cls(prices, units, customers, steps, after, never, never, never, every, every.any(1))
+        return cls(prices, units, customers, steps, after, never, never, never, every, every[:, 0])
 
     @property
     def seen(self) -> Mask:

@@ -203,8 +203,8 @@ def choose_terms(
     def is_material(terms: Terms) -> bool:
         """Rule out a small shift, and a bend that a level which only wanders would give."""
         size = np.abs(plain[terms][2])
-        wanders = candidates.long and "bend" in terms and size[places["trend"]] <= _STEEP
-        return not wanders and (shift not in terms or size[places[shift]] > _LEAST_SHIFT)
+        wanders = candidates.long and "bend" in terms and size[places["trend"][0]] <= _STEEP
+        return not wanders and (shift not in terms or size[places[shift][0]] > _LEAST_SHIFT)
 
     plain = {terms: regress(terms, 0) for terms in options}
     identified = [terms for terms in options if plain[terms][1] < 0.6 * len(used)] or options[:1]
