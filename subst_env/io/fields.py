@@ -119,7 +119,7 @@ class Section:
         """Return one of the allowed words. It may decide the other keys, so a typo is sought."""
         options = list(allowed)
         if name not in self:
-            for typo in get_close_matches(name, self._data, n=1, cutoff=0.7):
+            for typo in get_close_matches(name, self._data.keys() - {name}, n=1, cutoff=0.7):
                 self.refuse(typo, f"unknown key. Did you mean {name!r}?")
             raise ProblemError(f"{self.key(name)} is missing. Use one of: {', '.join(options)}.")
         word = str(self.get(name)).strip().lower()

@@ -91,3 +91,8 @@ def test_mending_never_changes_the_meaning_of_plain_toml():
     texts = [path.read_text("utf-8") for folder in folders for path in folder.rglob("*.toml")]
     for text in [*texts, CLEAN, "a = [1e-3, 1_000, +2.5E+2, 1.250]\nb = [[1,2],[3,4.5]]\n"]:
         assert tomllib.loads(mend_toml(text)) == tomllib.loads(text)
+
+
+def test_a_null_model_is_missing_and_no_misspelling_of_itself():
+    with pytest.raises(ProblemError, match=r"choice.model is missing. Use one of: logit"):
+        load_problem("paper").replace(choice={"model": None, "quality": 13})
