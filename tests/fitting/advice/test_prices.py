@@ -58,3 +58,20 @@ def test_near_optimal_means_within_two_per_cent(gap, word):
     one, gain = np.ones(1), Estimate(0, 0, 0)
     advice = Advice(("a",), 0, 1, one, one, one, one, one < 0, 98, gain, False, 100, (), gap=gap)
     assert str(advice).startswith(word)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"hold_price": True}, "Did you mean 'hold_prices'"),
+        ({"format": 3}, "reads formats 1 and 2"),
+        ({"start": "2025-01-06"}, "fit.period is missing"),
+        ({"start": "soon", "period": "day"}, "use a date"),
+        ({"slope_error": 0.1}, "fit.usual_prices is missing"),
+        ({"hold_prices": 1}, "false, true"),
+        ({"assumed": {"holding": -1}}, "fit.assumed.holding = -1"),
+    ],
+)
+def test_a_bad_fit_table_is_refused_by_its_key(table, message):
+    with pytest.raises(InputError, match=rf"{message}.*delete the \[fit\] table"):
+        advise(ONE_PERIOD | {"fit": table}, [0])
