@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3 import PPO
-from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from torch import Tensor, nn
@@ -18,6 +17,7 @@ from subst_env.agents.learners.sb3.recurrent import FORGET_BIAS, recurrent_ppo
 from subst_env.agents.records import MODEL_FREE
 from subst_env.envs import SubstFamilyEnv
 from subst_env.errors import InputError, whole_number
+from subst_env.solvers.scoring.recorder import rows_of
 
 __all__ = ["ppo", "recurrent"]
 
@@ -28,50 +28,46 @@ SPREAD = 0.3
 
 
 def ppo(family: Any, seed: int, steps: int = 2_000_000) -> dict[str, Any]:
-    """Train PPO on shops whose numbers it observes, and return keywords for `evaluate`."""
-    settings = {"learning_rate": 3e-3, "gae_lambda": 0.3, "net_arch": [64, 64]}
-    return _trained(
-        PPO, ActorCriticPolicy, _Shops(family, "numbers", seed), seed, steps, **settings
-    )
+    """Train PPO on shops whose numbers it observes.
+
+    Returns:
+        What the benchmark takes of a training function. The model is under "policy".
+    """
+    env, network = _Shops(family, "numbers", seed), {"net_arch": [64, 64]}
+    settings = {"gae_lambda": 0.3, "batch_size": 512, "n_epochs": 4}
+    return _trained(PPO, "MlpPolicy", env, seed, steps, network, settings)
 
 
-def recurrent(family: Any, seed: int, steps: int = 1_000_000) -> dict[str, Any]:
+def recurrent(family: Any, seed: int, steps: int = 1_500_000) -> dict[str, Any]:
     """Do the same with RecurrentPPO, which must learn about each shop from its own sales."""
-    settings = {"learning_rate": 6e-3, "gae_lambda": 0.7, "net_arch": [64], "lstm_hidden_size": 32}
-    return _trained(*recurrent_ppo(), _Shops(family, "sales", seed), seed, steps, **settings)
+    env, network = _Shops(family, "sales", seed), {"net_arch": [64], "lstm_hidden_size": 32}
+    settings = {"gae_lambda": 0.5, "batch_size": 1024, "n_epochs": 3}
+    return _trained(*recurrent_ppo(), env, seed, steps, network, settings)
 
 
 def _trained(
-    kind: Any,
-    policy: Any,
-    env: "_Shops",
-    seed: int,
-    steps: int,
-    learning_rate: float,
-    gae_lambda: float,
-    batch_size: int = 1024,
-    n_epochs: int = 2,
-    gamma: float = 0.8,
-    **network: Any,
+    kind: Any, policy: Any, env: "_Shops", seed: int, steps: int, network: Any, settings: Any
 ) -> dict[str, Any]:
-    network |= {"features_extractor_class": _Standardised, "activation_fn": nn.SiLU}
     model = kind(
         policy,
         env,
-        learning_rate=lambda left: learning_rate * max(left, 0),
+        learning_rate=lambda left: 0.01 * max(left, 0),
         n_steps=env.horizon,
-        batch_size=batch_size,
-        n_epochs=n_epochs,
-        gamma=gamma,
-        gae_lambda=gae_lambda,
-        policy_kwargs=network,
+        gamma=0.8,  # the shaped reward already credits stock, so little comes later than this sees
+        ent_coef=0.05,  # without it a price settles on one rung before the next has been tried
+        policy_kwargs={
+            "features_extractor_class": _Standardised,
+            "activation_fn": nn.SiLU,
+            **network,
+        },
         seed=seed,
         device="cpu",
+        **settings,
     )
     _prepare(model.policy, env)
     model.learn(whole_number("steps", steps, 1))
     model.env = None  # its label says all that scoring needs
-    return {"policy": model, "track": MODEL_FREE}
+    return {"policy": model, "track": MODEL_FREE, "reward": "shaped", "tuned": False}
 
 
 @torch.no_grad()
@@ -109,7 +105,11 @@ class _Standardised(BaseFeaturesExtractor):
 
 
 class _Shops(DummyVecEnv):
-    """`COPIES` episodes in each of `SHOPS` training shops, all drawn again when they end."""
+    """`COPIES` episodes in each of `SHOPS` training shops, all drawn again when they end.
+
+    The copies of a shop meet the same customers, and each is paid what it earns beyond their mean.
+    That leaves the effect of its own actions, without the shop's size or the period's luck.
+    """
 
     def __init__(self, family: Any, observe: str, seed: int) -> None:
         self.envs = [env := SubstFamilyEnv(family, observe=observe, reward="shaped")]
@@ -127,7 +127,7 @@ class _Shops(DummyVecEnv):
         env: Any = self.envs[0]
         self.batches = [env._batch_of(env._drawn(self.rng), COPIES) for _ in range(SHOPS)]
         for batch in self.batches:
-            batch.restart(batch.draw(self.rng, range(COPIES)))
+            batch.restart(rows_of(batch.draw(self.rng, [0]), np.zeros(COPIES, np.int64)))
         return np.vstack([batch.observe() for batch in self.batches])
 
     def step_wait(self) -> Any:

@@ -148,6 +148,9 @@ def evaluate(
         reading["view"] = f"{observe}, {told}"
     if reading and raw:
         reading["units"] = "raw"
+        if raw.blind or raw.numbers:
+            source = "its spaces" if env is None else "env="
+            reading["view"] = f"{'sales' if raw.blind else 'numbers'}, from {source}"
     result = replace(result, clipped=replay.outside / replay.actions, reading=reading)
     return _noting(result, notices + list(dict.fromkeys(actor.notices)))
 
