@@ -46,9 +46,12 @@ class TextWrapper(gym.Wrapper[str, str, Any, Any], gym.utils.RecordConstructorAr
             whole_number("retries", retries, 0, 99),
             core.problem,
         )
-        numbers = f"[{', '.join(f'<{name}>' for name in problem.products)}]"
-        keys = ["orders", "prices"][: 2 - ("fixed choice" in problem.features)]
-        self._form = "{" + ", ".join(f'"{key}": {numbers}' for key in keys) + "}"
+        units, prices = (
+            ", ".join(f"<{word} of {name}>" for name in problem.products)
+            for word in ("units", "price")
+        )
+        prices = f', "prices": [{prices}]' * (problem.choice.name != "fixed")
+        self._form = f'{{"orders": [{units}]{prices}}}'
         periods = range(problem.horizon if problem.varies_by_period else 1)
         self.task = task_of(problem) + worded(
             "\n\nA reply that cannot be played is sent back. Retries a period: {}. If they run "
@@ -113,7 +116,9 @@ class TextWrapper(gym.Wrapper[str, str, Any, Any], gym.utils.RecordConstructorAr
             for t, units in enumerate(pipeline, core.period + 1):
                 line += worded(", and {} arriving in period {}", units, t) * (units > 0)
             lines.append(line)
-        return "\n".join([*lines, f"Reply in JSON, with a number for each <name>: {self._form}"])
+        return "\n".join(
+            [*lines, f"Reply with this JSON, putting a number for each <>:\n{self._form}"]
+        )
 
 
 def decision_in(reply: Any, problem: Problem, period: int, state: Floats, form: str) -> Decision:

@@ -18,7 +18,7 @@ from subst_env.model.economics import next_belief
 from subst_env.solvers import solve
 
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
-VALUE = rf'(?:\[\[.*?\]\]|\[.*?\]|{NUMBER}|".*?")'
+VALUE = rf'(?:\[(?:\[[^][]*\](?:, )?)+\]|\[[^][]*\]|{NUMBER}|".*?")'
 RUN = rf"({VALUE}) in periods? (\d+)(?: to (\d+))?"
 
 

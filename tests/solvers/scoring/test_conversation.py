@@ -6,7 +6,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from subst_env import InputError, SubstEnv, TextWrapper, load_problem, scenario_names
+from subst_env import InputError, SubstEnv, TextWrapper, load_problem, make_problem, scenario_names
+from subst_env.cli import main
+from subst_env.families.family import Family
 from subst_env.model.decision import Decision
 from subst_env.solvers import Policy, compare, evaluate, solve
 from tests.solvers.scoring.readers import Planner, Rebuilder, parsed
@@ -73,10 +75,11 @@ def facts(problem):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in scenario_names() if "50" not in name and "200" not in name]
+    "name",
+    [name for name in scenario_names() if "50" not in name and "200" not in name] + [*range(12)],
 )
-def test_a_scenario_can_be_rebuilt_from_its_text(name):
-    problem = load_problem(name)
+def test_a_problem_can_be_rebuilt_from_its_text(name):
+    problem = load_problem(name) if isinstance(name, str) else make_problem(name)
     rebuilt = load_problem(parsed(TextWrapper(SubstEnv(problem)).reset(seed=0)[0]))
     assert rebuilt.features == problem.features
     for ours, theirs in zip(facts(rebuilt), facts(problem), strict=True):
@@ -179,3 +182,30 @@ def test_what_cannot_be_meant_is_refused_before_any_call(stall):
         compare(never, evaluate(stall, stall, 2), stall, text=True)
     with pytest.raises(InputError, match="a function"):
         evaluate(stall, stall, 2, text=True)
+
+
+def test_a_family_is_scored_with_each_shop_described():
+    told = set()
+
+    def agent(messages):
+        told.add(parsed(messages[0]["content"])["discount"])
+        return steady(messages)
+
+    plain = {key: STALL[key] for key in STALL.keys() - {"market"}}
+    train, *test = (plain | {"discount": discount} for discount in (0.7, 0.8, 0.9))
+    evaluate(agent, Family([train], test), 2, text=True)
+    assert told == {0.8, 0.9}
+
+
+def test_the_command_line_takes_text(stall, tmp_path, capsys):
+    stall.problem.save(shop := tmp_path / "stall.toml")
+    (agent := tmp_path / "talker.py").write_text(f"def reply(messages): return {steady([])!r}")
+    line = ["evaluate", f"{agent}:reply", "--problem", str(shop), "--text"]
+    for more, fails, shown in [
+        ([], True, "--episodes"),
+        (["--episodes", "2"], False, repr(evaluate(steady, stall, 2, text=True))),
+    ]:
+        with pytest.raises(SystemExit) as stop:
+            main(line + more)
+        assert bool(stop.value.code) == fails
+        assert shown in "".join(capsys.readouterr())
