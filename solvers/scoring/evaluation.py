@@ -23,7 +23,7 @@ from subst_env.solvers.scoring.replay import replaying
 from subst_env.solvers.scoring.result import READING, Comparison, Evaluation, FamilyEvaluation
 from subst_env.solvers.scoring.rollout import batch_size, decided, play
 from subst_env.solvers.scoring.sampling import Player, measured, played_by
-from subst_env.solvers.scoring.shops import pinned, shops_to_test, units_of
+from subst_env.solvers.scoring.shops import check_units_are_told, pinned, shops_to_test, units_of
 from subst_env.solvers.scoring.verdict import (
     exact_verdict,
     per_optimum,
@@ -97,6 +97,7 @@ def evaluate(
         options |= {"batched": batched, "deterministic": deterministic, "reset": reset}
         options |= {"units": units, "limits": limits, "text": text}
         shops = shops_to_test(solution).items()
+        check_units_are_told(getattr(policy, "__self__", policy), env, units, text)
         return FamilyEvaluation(
             {name: evaluate(policy, solve(own), episodes, seed, **options) for name, own in shops}
         )

@@ -43,6 +43,15 @@ def units_of(agent: Any, problem: Problem, env: Any, units: str | None, limits: 
     return raw
 
 
+def check_units_are_told(agent: Any, env: Any, units: str | None, text: bool) -> None:
+    """Refuse to assume the scaled units on a family, whose own environment has raw ones."""
+    if not (text or units or env is not None or label_of(agent) or isinstance(agent, Policy)):
+        raise InputError(
+            "Nothing shows what the agent observes of a family. Pass the environment that it "
+            'plays in as env=, or for that of a single shop, units="raw" or units="scaled".'
+        )
+
+
 def shops_to_test(source: Family | str) -> dict[str, Problem]:
     """Return a family's test shops, by names that tell them apart."""
     if isinstance(source, str) and source not in FAMILIES:

@@ -43,7 +43,8 @@ class SubstFamilyEnv(SubstEnv):
         **settings: Any,
     ) -> None:
         self.family = load_family(family)
-        if one_of("units", settings.pop("units", "raw"), ["raw"]) and "problem" in settings:
+        one_of("units", settings.pop("units", "raw"), ["raw"])
+        if "problem" in settings:
             raise InputError("This environment draws its own problem. Pass family=[problem, ...].")
         is_blind = one_of("observe", observe, ("numbers", "sales")) == "sales"
         self.numbers = () if is_blind else _differing(self.family)

@@ -38,7 +38,8 @@ class Family:
         name: str = "family",
     ) -> None:
         for part, given in {"train": train, "test": test}.items():
-            if isinstance(given, str | dict) or not isinstance(given, Iterable):
+            is_list = isinstance(given, Iterable) and not isinstance(given, str | dict)
+            if not is_list or (isinstance(given, range) and not make):
                 raise InputError(f"{part} must be a list of problems, or with make=, of seeds.")
             vars(self)[part] = tuple(map(load_problem, map(make, given) if make else given))
         vars(self)["name"] = name
