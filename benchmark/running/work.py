@@ -20,6 +20,7 @@ from subst_env.benchmark.running.plan import ELSEWHERE, TUNED_ON, tuning_of
 from subst_env.errors import InputError, one_of, true_or_false
 from subst_env.solvers.policies.baselines import MAKERS
 from subst_env.solvers.policies.policy import ZeroPolicy
+from subst_env.solvers.scoring.conversation import speaks
 from subst_env.solvers.scoring.verdict import solution_key
 
 CURVE_GROWTH = 1.2
@@ -86,6 +87,11 @@ def _run_trainer(
 
     def scores(made: Checkpoint, episodes: int, seed: int) -> list[solvers.Evaluation]:
         keywords = {key: value for key, value in made.items() if key not in STATED}
+        if episodes >= CURVE_EPISODES and speaks(made.get("text", False), made.get("env")):
+            raise InputError(
+                f"each period of text costs a call, so it is not played for {episodes} episodes. "
+                f"Pass --no-curves, and --episodes below {CURVE_EPISODES}."
+            )
         return [
             solvers.evaluate(solution=each, episodes=episodes, seed=seed, **keywords)
             for each in solutions
@@ -118,7 +124,9 @@ def _run_trainer(
                 "than the other rows. Benchmark it on the problem with market.hidden = false."
             )
         own = {"curve": [point[i] for point in points]} if points else {}
-        if score.reading:  # each part ends with where it came from
+        if score.replies:
+            own["encoding"] = "text"
+        elif score.reading:  # each part ends with where it came from
             actions, view = (score.reading.get(k, "").split(",")[0] for k in ("actions", "view"))
             own["encoding"] = (
                 "raw " * ("units" in score.reading) + actions + f", sees {view}" * bool(view)

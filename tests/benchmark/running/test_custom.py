@@ -259,3 +259,13 @@ def test_a_family_is_trained_on_once_a_seed_and_scored_shop_by_shop(in_process):
     for other in shops[1], Family(shops[2:], shops[1:2]):
         with pytest.raises(InputError, match="trained on"):
             run_benchmark(other, generalist, 1, **plan)
+
+
+def test_an_agent_that_reads_text_is_played_only_for_a_few_episodes(in_process):
+    def talker(problem, seed):
+        return {"policy": lambda messages: "No idea.", "text": True}
+
+    many = run_benchmark(PROBLEM, talker, 1, out="many", episodes=200)
+    assert "--episodes below 200" in "".join(many.failed.values())
+    assert not run(talker, 1).failed
+    assert load_results("out").rows[-1].encoding == "text"
