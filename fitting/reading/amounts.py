@@ -87,7 +87,8 @@ def _plain(column: Column) -> _Parsed | None:
     with suppress(TypeError, ValueError, StopIteration):
         mark = "," if "," in (text := "".join(cells)) else "."
         if re.fullmatch(f"[-0-9{mark}]*", text):
-            known = np.array([cell.replace(",", ".") or "nan" for cell in cells], float)
+            points = cells if mark == "." else "\n".join(cells).replace(",", ".").split("\n")
+            known = np.array([cell or "nan" for cell in points], float)
             marked = ((i, cell.lstrip("-")) for i, cell in enumerate(cells) if mark in cell)
             proofs = (i for i, digits in marked if not AMBIGUOUS.fullmatch(digits))
             return known, {}, {mark: next(proofs)} if mark in text else {}
