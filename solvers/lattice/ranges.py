@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from subst_env.arrays import Floats
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_std, mean_demand
+from subst_env.model.supply import Supply
 from subst_env.solvers.lattice import size
 from subst_env.solvers.lattice.grid.axis import AgedAxis, Axis
 from subst_env.solvers.lattice.grid.lattice import Lattice, speculation
@@ -21,6 +23,8 @@ _FIRST_CELLS = 3.0
 """Cells to a period's demand on the coarsest lattice."""
 _FINER = 1.4
 """Each refinement halves an error of the second order."""
+_MOST_EXACT_CELLS = 400
+"""The most cells to one product's demand that an exact lattice is worth. Several get fewer."""
 USUAL_LEVEL = 4
 """The refinement that the default tolerance mostly needs."""
 CAREFUL = size.MOST_SIZE / 15
@@ -103,38 +107,29 @@ def exact_steps(problem: Problem) -> Floats | None:
     """
     if problem.whole_units:
         return np.ones(problem.n_products)
-    scales = scales_of(problem)
+    scales, ladder = scales_of(problem), problem.ladder
     certain = problem.has_one_price and not demand_std(problem, scales.usual_shares).any()
-    if (
-        not certain
-        or "switching" in problem.features
-        or (problem.start_low < problem.start_high).any()
-    ):
+    if not certain or "switching" in problem.features or problem.start_range.any():
         return None
-    shares = scales.usual_shares
-    if problem.ladder is not None:
-        shares = problem.ladder.shares(problem.ladder.first)
+    demand = mean_demand(problem, ladder.shares(ladder.first) if ladder else scales.usual_shares)
     start, steps = problem.start_rows(problem.start_low), []
     for j, unit in enumerate(scales.stock):
-        demand = mean_demand(problem, shares)[:, j]
-        amounts = np.unique([*demand, *problem.capacity[:, j], *start[problem.state.owner == j], 1])
-        amounts = amounts[np.isfinite(amounts)]
-        for given in (
-            amounts,
-            amounts[amounts != 1]
-            if 1 not in [*demand, *start, *problem.capacity[:, j]]
-            else amounts,
-        ):
-            parts = [Fraction(amount).limit_denominator(1000) for amount in given]
-            common = math.lcm(*[part.denominator for part in parts])
-            step = math.gcd(*[int(part * common) for part in parts]) / common
-            whole = np.allclose(np.array(parts, float), given, 1e-12, 0)
-            if whole and step and unit / step <= 400 / len(scales.stock) ** 3:
-                steps.append(step)
-                break
-        else:
-            return None
-    return np.array(steps)
+        given = np.unique(
+            [*demand[:, j], *problem.capacity[:, j], *start[problem.state.owner == j]]
+        )
+        given, finest = given[np.isfinite(given)], unit * problem.n_products**3 / _MOST_EXACT_CELLS
+        # Cells that divide 1 answer for any whole stock too.
+        found = (step for step in map(_common_step, ([*given, 1], given)) if step >= finest)
+        steps.append(next(found, 0))
+    return np.array(steps) if all(steps) else None
+
+
+def _common_step(amounts: Any) -> float:
+    """Return the largest simple fraction that all amounts are multiples of, or 0."""
+    parts = [Fraction(amount).limit_denominator(1000) for amount in amounts]
+    common = math.lcm(*[part.denominator for part in parts])
+    step = math.gcd(*[int(part * common) for part in parts]) / common
+    return step * np.allclose(np.array(parts, float), amounts, 1e-12, 0)
 
 
 def lattice_of(problem: Problem, ranges: Ranges, level: int) -> Lattice:
@@ -142,54 +137,38 @@ def lattice_of(problem: Problem, ranges: Ranges, level: int) -> Lattice:
     steps = exact_steps(problem)
     if steps is None:
         steps = scales_of(problem).stock / (_FIRST_CELLS * _FINER**level)
-    start = problem.start_rows(problem.start_high)
-    ahead, axes = speculation(problem), list[Axis]()
-    for j, step in enumerate(steps.tolist()):
-        lead = int(problem.lead_time[j])
-        arrives = problem.infinite or lead < problem.horizon
-        lead = lead if arrives else problem.horizon
-        supply = replace(problem.state.supplies[j], lead_time=lead)
-        if problem.expires[j]:
-            order = min(ranges.max_order[j], problem.capacity[:, j].max())
-            held = max(max(problem.state.split(start)[j]), ranges.held[j])
-            axes.append(AgedAxis.of(supply, _cells(max(order, held), 1)))
-            continue
-        floor = -_cells(-ranges.floor[j], step)
-        count = max(_cells(ranges.max_position[j] + ahead[:, j].sum(), step), 1) - floor + 1
-        count += (headroom := _cells(ranges.headroom[j], step))
-        order = max(ranges.max_order[j], ahead[:, j].max())
-        if arrives and not (lead and problem.lost_sales):
-            order = np.inf
-        waiting = start[problem.state.columns(j)].max(initial=0)
-        order = max(min(order, problem.capacity[:, j].max(), (count - 1) * step), waiting)
-        backlog_threshold = 0
-        if lead > 1 and not problem.lost_sales:
-            backlog_threshold = count - 1
-            if not problem.has_one_price:
-                backlog_threshold = max(
-                    -floor - _cells(returns_of(problem)[j] * math.sqrt(lead - 1), step), 0
-                )
-        ceiling = _cells(min(ranges.ceiling[j], count * step), step) - floor
-        slack = (
-            max(count - 1 - max(ceiling, backlog_threshold + 1), 0)
-            if lead and not ahead[:, j].any()
-            else 0
-        )
-        order = min(_cells(order, step), count - 1)
-        axes.append(
-            Axis(
-                step,
-                floor,
-                count,
-                lead,
-                order,
-                backlog_threshold,
-                slack,
-                headroom,
-                replace(supply, shelf_life=0),
-            )
-        )
+    axes = (_axis(problem, ranges, j, step) for j, step in enumerate(steps.tolist()))
     return Lattice(problem, tuple(axes), level, ranges.box)
+
+
+def _axis(problem: Problem, ranges: Ranges, j: int, step: float) -> Axis:
+    supply, ahead = solved_supply(problem, j), speculation(problem)[:, j]
+    start, capacity = problem.start_rows(problem.start_high), problem.capacity[:, j].max()
+    if supply.shelf_life:
+        held = max(*problem.state.split(start)[j], ranges.held[j])
+        return AgedAxis.of(supply, _cells(max(min(ranges.max_order[j], capacity), held), 1))
+    lead, floor = supply.lead_time, -_cells(-ranges.floor[j], step)
+    headroom = _cells(ranges.headroom[j], step)
+    top = max(_cells(ranges.max_position[j] + ahead.sum(), step), 1) - floor + headroom
+    order = max(ranges.max_order[j], ahead.max())
+    if (problem.infinite or lead < problem.horizon) and not (lead and problem.lost_sales):
+        order = np.inf
+    waiting = start[problem.state.columns(j)].max(initial=0)
+    order = min(_cells(max(min(order, capacity, top * step), waiting), step), top)
+    threshold = 0
+    if lead > 1 and not problem.lost_sales:  # see `Waiting`
+        returns = _cells(returns_of(problem)[j] * math.sqrt(lead - 1), step)
+        threshold = top if problem.has_one_price else max(-floor - returns, 0)
+    ceiling = _cells(min(ranges.ceiling[j], (top + 1) * step), step) - floor
+    slack = max(top - max(ceiling, threshold + 1), 0) if lead and not ahead.any() else 0
+    return Axis(step, floor, top + 1, lead, order, threshold, slack, headroom, supply)
+
+
+def solved_supply(problem: Problem, product: int) -> Supply:
+    """Return a product's supply line, without the lead time and ages that outlast the horizon."""
+    supply, life = problem.state.supplies[product], problem.shelf_life * problem.expires
+    lead = supply.lead_time if problem.infinite else min(supply.lead_time, problem.horizon)
+    return replace(supply, lead_time=lead, shelf_life=int(life[product]))
 
 
 def _cells(amount: float, step: float) -> int:

@@ -206,26 +206,18 @@ def _agreement(narrow: Tables, wide: Tables, base: Floats, enough: float) -> tup
     floors = np.array([axis.floor * axis.step for axis in small.axes])
     if problem.is_average:
         return (floors + base)[None] / 2, abs(narrow.gain - wide.gain)
-    numbers, depths, kept = [], [], []
+    # How far each state is on the way from `base` down to the floor, by its deepest product.
+    numbers, depth = [], np.zeros(())
     for j, (old, new) in enumerate(zip(small.axes, large.axes, strict=True)):
         cells = old.cells()
         cells[:, 0] += old.floor - new.floor
-        kept.append(
-            np.flatnonzero(
-                (new.nearest(cells) == cells).all(1) & (old.positions <= small.tops[0, j])
-            )
-        )
-        numbers.append(new.number(cells[kept[-1]]))
-        below = base[j] - (old.positions[kept[-1]] + old.floor + 1) * old.step
-        depths.append(
-            np.where(below < 0, 0.0, (below + old.step) / max(base[j] - floors[j], old.step))
-        )
-    depth = np.zeros(())
-    for own in depths:
-        depth = np.maximum.outer(depth, own)
+        numbers.append(new.number(new.nearest(cells)))
+        below = base[j] - (old.positions + old.floor + 1) * old.step
+        own = (below >= 0) * (below + old.step) / max(base[j] - floors[j], old.step)
+        depth = np.maximum.outer(depth, np.where(old.positions <= small.tops[0, j], own, np.inf))
     bottoms, error = [], 0.0
     for ours, theirs in zip(narrow.values, wide.values, strict=True):
-        apart = abs(ours[np.ix_(*kept)] - theirs[np.ix_(*numbers)])
+        apart = abs(ours - theirs[np.ix_(*numbers)])
         trusted = (depth < depth[apart > enough].min(initial=np.inf)) | (depth == 0)
         bottoms.append(base + depth[trusted].max() * (floors - base))
         error = max(error, float(apart[trusted].max()))

@@ -9,8 +9,7 @@ import numpy as np
 
 from subst_env.arrays import Floats, Ints
 from subst_env.solvers.lattice.grid.prices import price_grid_at
-from subst_env.solvers.lattice.period.backup import Backup, layouts_of
-from subst_env.solvers.lattice.period.expectation import Expectation
+from subst_env.solvers.lattice.period.backup import Backup
 from subst_env.solvers.lattice.period.orders import best_orders
 from subst_env.solvers.lattice.size import price_count
 from subst_env.solvers.lattice.tables import Location, Tables
@@ -63,13 +62,8 @@ class Repricer:
         elif key in self._known:
             return self._known[key]
         price_grid = price_grid_at(lattice.problem, period, shares[None])
-        expectation = Expectation(
-            lattice.demand(period), price_grid.shares, [axis.size for axis in lattice.axes]
-        )
-        layouts = layouts_of(lattice, expectation, only)
-        table, _ = Backup(lattice, period, price_grid, expectation, layouts).table(
-            self.tables.continuation(period)
-        )
+        backup = Backup(lattice, period, price_grid, only=only)
+        layouts, table = backup.layouts, backup.table(self.tables.continuation(period))[0]
         best = best_orders(lattice, period, layouts, table)
         cells = np.moveaxis(best.cells, 0, -1).astype(np.float32)
         found = [layout.states for layout in layouts], cells, best.ordering

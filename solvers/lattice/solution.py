@@ -1,7 +1,6 @@
 """The optimal policy of a problem with frictions, and its value."""
 
 import math
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +11,10 @@ from subst_env.errors import InputError
 from subst_env.model.decision import Decision, checked_period
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
+from subst_env.model.supply import Supply
 from subst_env.solvers.lattice.grid.axis import AgedAxis, Axis
 from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.ranges import exact_steps
+from subst_env.solvers.lattice.ranges import exact_steps, solved_supply
 from subst_env.solvers.lattice.repricing import Repricer
 from subst_env.solvers.lattice.tables import Location, Tables
 from subst_env.solvers.optimum import Optimum
@@ -104,21 +104,10 @@ class LatticeSolution(Optimum):
     def covers(self, state: Floats, decision: Decision, period: int = 0) -> NDArray[np.bool_]:
         """Tell for which rows (n,) `losses` can answer."""
         lattice, period = self.lattice, checked_period(self.problem, period)
-        location, order = (
-            self.tables.locate(state, period),
-            decision.order * ~lattice.too_late(period),
-        )
-        cells, positions = order / lattice.steps, self._positions(location)
-        fits = (
-            cells
-            <= np.array(
-                [
-                    axis.max_order if axis.slots or axis.supply.shelf_life else np.inf
-                    for axis in lattice.axes
-                ]
-            )
-            + 1e-6
-        )
+        location = self.tables.locate(state, period)
+        order, positions = decision.order * ~lattice.too_late(period), self._positions(location)
+        most = [a.max_order if a.slots or a.supply.shelf_life else np.inf for a in lattice.axes]
+        fits = (cells := order / lattice.steps) <= np.add(most, 1e-6)
         fits &= positions <= self._tops[period] + 1e-6 * lattice.steps
         fits &= positions + order <= self._tops[period + 1] + 1e-6 * lattice.steps
         if self._on_nodes_only:
@@ -146,49 +135,17 @@ class LatticeSolution(Optimum):
 
     def state(self) -> dict[str, Any]:
         tables, lattice = self.tables, self.lattice
-        arrays = {key: getattr(tables, key) for key in _TABLES}
-        return (
-            arrays
-            | {key: getattr(self, key) for key in _PLAIN}
-            | {
-                "axes": [list(vars(axis).values())[:8] for axis in lattice.axes],
-                "level": lattice.level,
-                "box": lattice.box,
-                "bottoms": self.bottoms,
-                "gain": tables.gain,
-                "skipped_check": self.skipped_check,
-            }
-        )
+        numbers = {key: getattr(self, key) for key in (*_PLAIN, "bottoms", "skipped_check")}
+        numbers |= {key: getattr(tables, key) for key in (*_TABLES, "gain")}
+        axes = [list(vars(axis).values())[:8] for axis in lattice.axes]
+        return numbers | {"axes": axes, "level": lattice.level, "box": lattice.box}
 
     @classmethod
     def from_state(cls, problem: Problem, state: dict[str, Any]) -> Self:
         size = problem.n_products
-        numbers: list[Any] = [(float(step), *map(int, rest)) for step, *rest in state["axes"]]
-        axes = tuple(Axis(*own[:8]) for own in numbers)
-        leads = np.minimum(problem.lead_time, np.inf if problem.infinite else problem.horizon)
-        sound = all(
-            0 < axis.step < np.inf
-            and 0
-            <= -axis.floor
-            < axis.size
-            > max(axis.max_order, axis.backlog_threshold + axis.slack, axis.headroom)
-            and min(axis.max_order, axis.backlog_threshold, axis.slack, axis.headroom) >= 0
-            for axis in axes
-        )
-        if (
-            not sound
-            or [axis.lead for axis in axes] != leads.tolist()
-            or state["level"] not in range(16)
-        ):
+        if len(state["axes"]) != size or state["level"] not in range(16):
             raise ValueError("the lattice does not suit the problem")
-        axes = tuple(
-            AgedAxis.of(replace(supply, lead_time=axis.lead), axis.max_order)
-            if is_aged
-            else replace(axis, line=replace(supply, shelf_life=0))
-            for axis, supply, is_aged in zip(
-                axes, problem.state.supplies, problem.expires, strict=True
-            )
-        )
+        axes = tuple(_read_axis(solved_supply(problem, j), *state["axes"][j]) for j in range(size))
         lattice = Lattice(problem, axes, state["level"], stored_array(state, "box", 2, size))
         shape = lattice.periods, *lattice.shape
         for key, (kind, last) in _TABLES.items():
@@ -214,6 +171,19 @@ class LatticeSolution(Optimum):
 
     def _answered(self, location: Location) -> NDArray[np.bool_]:
         return location.inside & ((location.weights.max(1) > 1 - 1e-8) | (not self._on_nodes_only))
+
+
+def _read_axis(supply: Supply, step: Any, *counts: Any) -> Axis:
+    """Return the axis of some stored numbers, or raise `ValueError` if they are not sound."""
+    floor, size, lead, order, threshold, slack, headroom = map(int, counts[:7])
+    inside = all(
+        0 <= own < size for own in (-floor, order, threshold, slack, threshold + slack, headroom)
+    )
+    if not (inside and 0 < float(step) < np.inf and lead == supply.lead_time):
+        raise ValueError("the lattice does not suit the problem")
+    if supply.shelf_life:
+        return AgedAxis.of(supply, order)
+    return Axis(float(step), floor, size, lead, order, threshold, slack, headroom, supply)
 
 
 _PLAIN = ("expected_value", "error", "error_anywhere", "converged")

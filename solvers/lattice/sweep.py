@@ -10,15 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from subst_env.arrays import Floats
-from subst_env.model.shocks import demand_key
 from subst_env.solvers.accuracy import allowed_error
 from subst_env.solvers.lattice.binding import binding_bounds
-from subst_env.solvers.lattice.grid.lattice import Lattice
-from subst_env.solvers.lattice.grid.prices import price_grid_key
-from subst_env.solvers.lattice.period.backup import Backup, layouts_of
-from subst_env.solvers.lattice.period.expectation import Expectation
+from subst_env.solvers.lattice.period.backup import Backup
 from subst_env.solvers.lattice.period.orders import best_orders, best_values
-from subst_env.solvers.lattice.period.polish import Polisher
 from subst_env.solvers.lattice.size import MOST_SIZE, size_of, sweep_size
 from subst_env.solvers.lattice.tables import Tables
 from subst_env.solvers.numerics.progress import ProgressBar
@@ -35,31 +30,13 @@ def sweep(tables: Tables, check: Check, aim: float, bar: ProgressBar) -> None:
         f"Solving on {np.prod(lattice.shape):,} states", 100 if is_infinite else lattice.periods
     )
     if is_infinite:
-        _iterate(tables, _backup(lattice, 0, None), check, aim, bar)
+        _iterate(tables, Backup(lattice, 0, lattice.price_grid(0)), check, aim, bar)
         return
     for period in reversed(range(lattice.periods)):
-        backup = _backup(lattice, period, backup)
+        backup = Backup(lattice, period, lattice.price_grid(period), backup)
         tables.values[period] = _decide(tables, backup, check)
         tables.error += _ignored(backup)
         bar.advance()
-
-
-def _backup(lattice: Lattice, period: int, other: Backup | None) -> Backup:
-    """Return a period's backup, with as much of another's as still holds."""
-    problem, price_grid = lattice.problem, lattice.price_grid(period)
-    if other and all(
-        key(problem, period) == key(problem, other.period) for key in (demand_key, price_grid_key)
-    ):
-        return Backup(lattice, period, price_grid, other.expectation, other.layouts, other.polisher)
-    expectation = Expectation(
-        lattice.demand(period), price_grid.shares, [axis.size for axis in lattice.axes]
-    )
-    same = other and other.expectation.margins == expectation.margins
-    layouts = other.layouts if other and same else layouts_of(lattice, expectation)
-    polisher = None  # it improves two products' free prices on a finer grid
-    if lattice.polished and price_grid.neighbours is not None:
-        polisher = Polisher(price_grid, expectation, lattice.price_grid(period, fine=True))
-    return Backup(lattice, period, price_grid, expectation, layouts, polisher)
 
 
 def _decide(tables: Tables, backup: Backup, check: Check) -> Floats:

@@ -8,6 +8,7 @@ through them finds the peak in between.
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -64,16 +65,16 @@ class PriceGrid:
     spacing: Floats | None = None
     chart: Chart = Chart(False)
 
-    def best(self, values: Floats, tie: float, smooth: bool) -> tuple[Floats, Floats]:
-        """Maximise values (K, n) over the price grid. Return the maxima and their shares (n, J)."""
-        peak = values.max(0)
-        entry = first_within(values, peak, tie)
+    def best(self, values: Floats, tie: float, smooth: bool, priced: bool) -> tuple[Floats, Any]:
+        """Maximise values (K, ...) over the prices. If `priced`, return the shares (..., J) too."""
+        peak = values.max(0) if len(values) > 1 else values[0]
         if self.neighbours is None or not smooth:
-            return peak, self.shares[entry]
-        each = np.arange(len(peak))
+            return peak, self.shares[first_within(values, peak, tie)] if priced else None
+        entry, each = first_within(values, peak, tie).ravel(), np.arange(peak.size)
+        values = values.reshape(len(values), -1)
         rises = values[self.neighbours[..., entry], each] - values[entry, each]
         gain, shares = self.peak(entry, rises, tie)
-        return peak + gain, shares
+        return peak.ravel() + gain, shares
 
     def places(self, shares: Floats) -> Floats:
         """Return where shares (n, J) are on the grid, in steps."""

@@ -9,20 +9,21 @@ on average, less its fixed costs. A unit that expires is counted as left, and th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import product
+from typing import Any, Self
 
 import numpy as np
 
 from subst_env.arrays import Floats, Ints
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
-from subst_env.solvers.lattice.grid.lattice import Lattice, is_separable
+from subst_env.solvers.lattice.grid.lattice import Lattice
 from subst_env.solvers.lattice.grid.layout import Block, Layout
 from subst_env.solvers.lattice.grid.prices import PriceGrid, first_within
 from subst_env.solvers.lattice.period.corrections import Waiting, second_differences, spread_weight
-from subst_env.solvers.lattice.period.expectation import BATCH, Expectation, Operator
+from subst_env.solvers.lattice.period.expectation import BATCH, Expectation
 from subst_env.solvers.lattice.period.passes import Passes, takes_passes
 from subst_env.solvers.lattice.period.polish import Polisher
 from subst_env.solvers.lattice.period.switching import switches
@@ -69,179 +70,143 @@ def along(values: np.ndarray, axis: int, size: int) -> np.ndarray:
 
 
 def layouts_of(
-    lattice: Lattice, expectation: Expectation, only: Sequence[Ints] | None = None
+    lattice: Lattice, expectation: Expectation, only: Sequence[Ints] | None
 ) -> list[Layout]:
     """Return each product's layout, for all its pipelines or `only` some."""
     groups = _GROUPS.get(sum(axis.carried > 0 for axis in lattice.axes), 2)
     pairs = math.prod(axis.pair_count for axis in lattice.axes)
     if pairs * len(expectation.shares) < BATCH // 16:
         groups = 1
-    layouts = []
+    # Blocks that mix totals of carried ages store shelves that cannot occur.
+    unmixed, layouts = pairs > 32 * BATCH or takes_passes(lattice), []
     for j, axis in enumerate(lattice.axes):
-        # Blocks that mix totals of carried ages store shelves that cannot occur.
-        own = (
-            axis.size
-            if axis.supply.shelf_life and (pairs > 32 * BATCH or takes_passes(lattice))
-            else groups
-        )
+        own = axis.size if axis.supply.shelf_life and unmixed else groups
         layouts.append(Layout(axis, expectation.margins[j], own, None if only is None else only[j]))
     return layouts
 
 
 class Backup:
-    """One period's G on the lattice, at the best price of a price grid."""
+    """One period's G on the lattice, at the best price of a price grid.
+
+    It takes what still holds from an `other` period's. `only` has the pipelines of each product to
+    value, if not all are wanted.
+    """
+
+    expectation: Expectation
+    layouts: list[Layout]
+    polisher: Polisher | None = None
 
     def __init__(
         self,
         lattice: Lattice,
         period: int,
         price_grid: PriceGrid,
-        expectation: Expectation,
-        layouts: list[Layout],
-        polisher: Polisher | None = None,
+        other: Self | None = None,
+        only: Sequence[Ints] | None = None,
     ) -> None:
         self.lattice, self.period, self.price_grid = lattice, period, price_grid
-        self.expectation, self.layouts, self.polisher = expectation, layouts, polisher
-        problem, size = lattice.problem, len(layouts)
-        self._carried_count = math.prod(layout.carried_count for layout in layouts)
-        crowded = self._carried_count * len(price_grid.shares) > 200 and self._carried_count > 1
-        self._by_shelf = size > 1 and is_separable(problem) and crowded
-        self._smooth = bool(lattice.smooth[period].all())
-        self._operators: dict[tuple[int, ...], Operator] = {}
-        carry = problem.discount * problem.next_purchase[period] - problem.purchase[period]
-        self._carry = carry * lattice.steps
-        rewards, unit_values = self._own(price_grid, expectation)
+        demand = lattice.demand(period)
+        if other and other.price_grid is price_grid and other.expectation.demand is demand:
+            self.expectation, self.polisher = other.expectation, other.polisher
+        else:
+            sizes = [axis.size for axis in lattice.axes]
+            self.expectation = Expectation(demand, price_grid.shares, sizes)
+            if lattice.polished and price_grid.neighbours is not None:
+                fine = lattice.price_grid(period, fine=True)
+                self.polisher = Polisher(price_grid, self.expectation, fine)
+        expectation, size = self.expectation, len(lattice.axes)
+        same = other and other.expectation.margins == expectation.margins
+        self.layouts = other.layouts if other and same else layouts_of(lattice, expectation, only)
+
+        rewards, unit_values = self._rewards(price_grid, expectation)
         self._reward = reduce(np.add, [along(own, j, size) for j, own in enumerate(rewards)])
-        self._fine = self._own(polisher.price_grid, polisher.expectation) if polisher else None
         self._left_value = None
         if unit_values is not None:
-            lefts = [np.arange(n) for n in np.add(expectation.sizes, expectation.returns)]
-            mean_value = [
-                along(unit_values[:, [j]] * left, j, size) for j, left in enumerate(lefts)
-            ]
-            self._left_value = reduce(np.add, mean_value)[..., None]
+            lefts = map(np.arange, np.add(expectation.sizes, expectation.returns))
+            each = [along(unit_values[:, [j]] * left, j, size) for j, left in enumerate(lefts)]
+            self._left_value = reduce(np.add, each)[..., None]
             if any(axis.carried or axis.supply.shelf_life for axis in lattice.axes):
                 self._reward += expectation.operator(expectation.sizes, 1)(self._left_value)[:, 0]
                 self._left_value = None
-        # What to add to the next state's value, by what is left and carried (Z, B).
+        if self.polisher:
+            self._fine = self._rewards(self.polisher.price_grid, self.polisher.expectation)
         self._extras: dict[Block, Floats] = {}
         self._sunk: dict[Block, Floats] = {}
-        for j, layout in enumerate(layouts):
-            waiting = None if problem.lost_sales else Waiting(lattice, period + 1, j)
-            for block in layout.blocks:
-                if waiting:
-                    sums = layout.axis.next_sums(block.carried, block.left)
-                    self._extras[block] = problem.discount * waiting.difference(sums)
-                    self._sunk[block] = waiting.sunk(sums)
-                elif layout.axis.supply.shelf_life:
-                    expired = layout.axis.supply.next(tuple(block.carried.T), block.left)[1]
-                    extra = expired * expired_value(problem, period, j)
-                    self._extras[block] = np.broadcast_to(extra, block.next_state.shape)
+        for j in range(size):
+            self._add_extras(j)
         self._passes = None
         if takes_passes(lattice):
             chances = [own[0] for own in expectation.matrices]
-            self._passes = Passes(layouts, chances, self._reward[0], self._own_extra)
-
-    def _own_extra(self, product: int, block: Block) -> Floats:
-        """Return all that a block adds to next period's value (Z, B), with its orders' credit."""
-        on_order = block.carried[:, self.lattice.axes[product].supply.ages - 1 :].sum(1)
-        return self._extras.get(block, 0 * block.next_state) + self._carry[product] * on_order
+            self._passes = Passes(self.layouts, chances, self._reward[0], self._extras)
 
     def table(self, continuation: Floats, priced: bool = True) -> tuple[Floats, np.ndarray | None]:
         """Return G for every post-decision state, from V_{t+1}, and the best shares if `priced`."""
-        problem, size = self.lattice.problem, len(self.layouts)
-        discounted, shares = problem.discount * continuation, None
+        lattice, size, prices = self.lattice, len(self.layouts), len(self.price_grid.shares)
+        discounted, shares = lattice.problem.discount * continuation, None
         if self._passes:
             return self._passes.table(discounted), None
         values = np.empty([layout.size for layout in self.layouts])
-        if priced and (len(self.price_grid.shares) > 1 or self.polisher):
+        if priced and (prices > 1 or self.polisher):
             shares = np.empty((*values.shape, size), np.float32)
-        slopes, curvatures = (
-            self.lattice.floor_slopes(discounted),
-            second_differences(self.lattice, self.period, discounted),
-        )
-        tie = tie_of(problem, discounted) if len(self.price_grid.shares) > 1 else 0.0
+        slopes = lattice.floor_slopes(discounted)
+        curvatures = second_differences(lattice, self.period, discounted)
+        tie = tie_of(lattice.problem, discounted) if prices > 1 else 0.0
         tail = self.expectation.beyond(slopes).reshape(-1, *[1] * size)
-        if self.polisher and self._fine:
+        carried = math.prod(layout.carried_count for layout in self.layouts)
+        smooth = bool(lattice.smooth[self.period].all())
+        if self.polisher:
             (first, second), unit_values = self._fine
             first = first - self.polisher.expectation.beyond(slopes)[:, None]
         for blocks in product(*[layout.blocks for layout in self.layouts]):
-            lengths = tuple(block.skip + block.length for block in blocks)
-            shelves = [slice(b.low, b.low + n) for b, n in zip(blocks, lengths, strict=True)]
+            shelves = [slice(b.low, b.low + b.skip + b.length) for b in blocks]
             reward = self._reward[(slice(None), *shelves)] - tail
-            mean = None if self._by_shelf else self._operator(lengths)
-            # A polish climbs from every level, so it skips them only afterwards.
+            # A polish climbs from every level, so it skips none.
             skips = [0 if self.polisher else block.skip for block in blocks]
-            for parts in _parts(blocks, reward.size // (1 if mean else lengths[0])):
+            means, numbers = self.expectation.batched(reward, skips, carried)
+            for parts in _parts(blocks, numbers):
                 table = self._gathered(discounted, curvatures, slopes, blocks, parts)
-                best, chosen = self._maxima(table, reward, skips, mean, tie, shares is not None)
+                found = means(table if self._left_value is None else table + self._left_value)
                 if self.polisher:
+                    entries = np.hstack([first_within(own, own.max(0), tie) for _, own in found])
                     rewards = first[:, shelves[0]], second[:, shelves[1]]
-                    found = self.polisher.best(table, best, rewards, unit_values, tie, self._smooth)
-                    best, chosen = (own[:, blocks[0].skip :, blocks[1].skip :] for own in found)
-                self._store(best, chosen, blocks, parts, values, shares)
+                    peaks = self.polisher.best(table, entries, rewards, unit_values, tie, smooth)
+                    kept = (own[:, blocks[0].skip :, blocks[1].skip :] for own in peaks)
+                    _store((values, shares), kept, blocks, parts, slice(None))
+                    continue
+                for some, own in found:
+                    peaks = self.price_grid.best(own, tie, smooth, shares is not None)
+                    _store((values, shares), peaks, blocks, parts, some)
         return values, shares
 
-    def _own(
+    def _rewards(
         self, price_grid: PriceGrid, expectation: Expectation
     ) -> tuple[list[Floats], Floats | None]:
         """Return each product's reward (K, y), and with switching a left cell's value (K, J)."""
         problem, period, rewards, unit_values = self.lattice.problem, self.period, [], []
         for j, axis in enumerate(self.lattice.axes):
-            price, mean = (
-                price_grid.prices[:, j, None],
-                price_grid.shares[:, j, None] * expectation.demand.mean,
-            )
+            price, share = price_grid.prices[:, j, None], price_grid.shares[:, j, None]
+            mean = share * expectation.demand.mean
             over = expectation.leftover(j, np.arange(axis.size) + axis.floor)
             rewards.append(own_reward(problem, period, j, price, axis.stocks, mean, over))
             unit_values.append(leftover_value(problem, period, j, price) * axis.step)
         return rewards, np.hstack(unit_values) if switches(problem) else None
 
-    def _maxima(
-        self,
-        table: Floats,
-        reward: Floats,
-        skips: list[int],
-        mean: Operator | None,
-        tie: float,
-        priced: bool,
-    ) -> tuple[np.ndarray, Floats | None]:
-        """Return what `_best` finds for all that is carried and every shelf (B, y_1, ...)."""
-        kept = [slice(skip, None) for skip in skips]
-        if mean:
-            mean_value = mean(table if self._left_value is None else table + self._left_value)
-            mean_value = mean_value[(slice(None), slice(None), *kept)]
-            mean_value += reward[(slice(None), None, *kept)]
-            return self._best(mean_value, tie, priced)
-        best, chosen = [], []
-        for shelves, mean_value in self.expectation.by_shelf(table, reward.shape[1:], skips):
-            mean_value += reward[(slice(None), shelves, *kept[1:], None)]
-            values, shares = self._best(mean_value, tie, priced)
-            best.append(values.copy())  # with one price it is a view of what is overwritten next
-            chosen += [] if shares is None else [shares]
-        shares = np.moveaxis(np.concatenate(chosen), -2, 0) if chosen else None
-        return np.moveaxis(np.concatenate(best), -1, 0), shares
-
-    def _best(
-        self, mean_value: Floats, tie: float, priced: bool
-    ) -> tuple[np.ndarray, Floats | None]:
-        """Return the maxima over prices and their shares, or the entries that a polish needs."""
-        if self.polisher:
-            return first_within(mean_value, mean_value.max(0), tie), None
-        if not priced and self.price_grid.neighbours is None:
-            return mean_value.max(0) if len(mean_value) > 1 else mean_value[0], None
-        best, chosen = self.price_grid.best(
-            mean_value.reshape(len(mean_value), -1), tie, self._smooth
-        )
-        return best.reshape(mean_value.shape[1:]), chosen.reshape(*mean_value.shape[1:], -1)
-
-    def _operator(self, lengths: tuple[int, ...]) -> Operator:
-        mean = self._operators.get(lengths) or self.expectation.operator(
-            lengths, self._carried_count
-        )
-        if len(lengths) == 1:
-            self._operators[lengths] = mean
-        return mean
+    def _add_extras(self, j: int) -> None:
+        """Work out what to add to the next state's value, by what is left and carried (Z, B)."""
+        problem, period, axis = self.lattice.problem, self.period, self.lattice.axes[j]
+        carry = problem.discount * problem.next_purchase[period, j] - problem.purchase[period, j]
+        waiting = None if problem.lost_sales else Waiting(self.lattice, period + 1, j)
+        for block in self.layouts[j].blocks:
+            extra = carry * axis.step * block.carried[:, axis.supply.ages - 1 :].sum(1)
+            if waiting:
+                sums = axis.next_sums(block.carried, block.left)
+                extra = extra + problem.discount * waiting.difference(sums)
+                self._sunk[block] = waiting.sunk(sums)
+            elif axis.supply.shelf_life:
+                expired = axis.supply.next(tuple(block.carried.T), block.left)[1]
+                extra = extra + expired * expired_value(problem, period, j)
+            if waiting or extra.any():
+                self._extras[block] = np.broadcast_to(extra, block.next_state.shape)
 
     def _gathered(
         self,
@@ -270,35 +235,27 @@ class Backup:
             table += extra
         return table.reshape(1, *index.shape[:size], -1)
 
-    def _store(
-        self,
-        best: Floats,
-        chosen: Floats | None,
-        blocks: Sequence[Block],
-        parts: Sequence[slice],
-        values: Floats,
-        shares: np.ndarray | None,
-    ) -> None:
-        """Write some pairs' values and shares in their place."""
-        size, counts = len(blocks), [part.stop - part.start for part in parts]
-        shape = *counts, *[block.length for block in blocks]
-        order = [k for j in range(size) for k in (j, size + j)]
-        place = tuple(
-            slice(block.start + part.start * block.length, block.start + part.stop * block.length)
-            for block, part in zip(blocks, parts, strict=True)
-        )
-        if shares is not None and chosen is not None:
-            chosen = chosen.reshape(*shape, size).transpose(*order, -1)
-            shares[place] = chosen.reshape(shares[place].shape)
-        best = best.reshape(shape)
-        if self._carry.any():
-            own = zip(self._carry, self.lattice.axes, blocks, parts, strict=True)
-            credits = [
-                cost * block.carried[part, axis.supply.ages - 1 :].sum(1)
-                for cost, axis, block, part in own
-            ]
-            best += reduce(np.add.outer, credits).reshape(*counts, *[1] * size)
-        values[place] = best.transpose(order).reshape(values[place].shape)
+
+def _store(
+    tables: Iterable[np.ndarray | None],
+    found: Iterable[Any],
+    blocks: Sequence[Block],
+    parts: Sequence[slice],
+    shelves: slice,
+) -> None:
+    """Write what was found (B, y_1, ...) for some of the first product's shelves in its place."""
+    size, place, shape = len(blocks), [], []
+    for block, part in zip(blocks, parts, strict=True):
+        start, count = block.start + part.start * block.length, part.stop - part.start
+        place.append(slice(start, start + count * block.length))
+        shape += [count, block.length]
+    order = *range(0, 2 * size, 2), *range(1, 2 * size, 2), -1
+    for table, own in zip(tables, found, strict=True):
+        if table is not None:
+            # Splitting axes never copies, so this is a view (B_1, ..., B_J, y_1, ..., y_J, 1 or J).
+            view = table[tuple(place)].reshape(*shape, -1).transpose(order)
+            view = view[(*[slice(None)] * size, shelves)]
+            view[...] = own.reshape(view.shape)
 
 
 def _parts(blocks: Sequence[Block], numbers: int) -> list[tuple[slice, ...]]:

@@ -11,13 +11,12 @@ and means are (K, B, y_1, ...).
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
 
 from subst_env.arrays import Floats
-from subst_env.model.problem import Problem
 from subst_env.model.shocks import switching_rates
 from subst_env.solvers.lattice.grid.demand import CellDemand
 from subst_env.solvers.lattice.grid.lattice import is_separable
@@ -29,18 +28,13 @@ from subst_env.solvers.lattice.period.switching import (
 )
 
 Operator = Callable[[Floats], Floats]
+Batches = Iterator[tuple[slice, Floats]]
 BATCH = 1 << 19
 """About how many numbers are worked on at once: 4 MB, which stays in the processor's cache."""
 DENSE_NUMBERS = 40_000_000
 """The most entries of a matrix from shelves to leftovers (320 MB)."""
 _LONGEST_MATRIX = 200
 """Along a longer axis than this, an FFT is quicker than a matrix."""
-
-
-def is_dense(problem: Problem, shelves: int, carried: float, prices: int) -> bool:
-    """Tell whether a matrix from shelves to leftovers pays for itself."""
-    fits = prices * shelves**2 <= DENSE_NUMBERS
-    return not is_separable(problem) and fits and carried >= shelves
 
 
 class Expectation:
@@ -65,6 +59,7 @@ class Expectation:
         below = [0] * len(sizes) if self.problem.lost_sales else self.supports
         self.margins = list(zip(below, self.returns, strict=True))
         """How far below and above the shelves a table must reach, for each product."""
+        self._tangled = switches(self.problem) and len(sizes) > 2
         self.marginals = [
             np.vstack([demand.weights @ self._chances(j, rows) for rows in self._batches(j)])
             for j in range(len(sizes))
@@ -92,8 +87,9 @@ class Expectation:
 
     def operator(self, lengths: Sequence[int], carried: int) -> Operator:
         """Return the mean over demand, for shelves below `lengths` and so many rows in all."""
-        count, size = len(self.shares), len(lengths)
-        if is_dense(self.problem, math.prod(self.sizes), carried, count):
+        count, size, shelves = len(self.shares), len(lengths), math.prod(self.sizes)
+        pays = carried >= shelves and count * shelves**2 <= DENSE_NUMBERS
+        if pays and not is_separable(self.problem):
             part = [*map(slice, np.add(lengths, np.sum(self.margins, 1))), *map(slice, lengths)]
             matrix = self._dense[(slice(None), *part)].reshape(count, -1, math.prod(lengths))
             return lambda table: (table.reshape(matrix.shape[1], -1).T @ matrix).reshape(
@@ -101,90 +97,95 @@ class Expectation:
             )
         independent = size == 1 or len(self.demand.weights) == 1
         short = max(lengths) <= _LONGEST_MATRIX * size**2 or carried > 8
-        method = self._by_axis(lengths) if independent and short else self._by_fft(lengths)
+        method = self._by_axis if independent and short else self._by_fft
         width = math.prod(np.add(lengths, self.supports).tolist())
 
         def mean(table: Floats) -> Floats:
             each = max(BATCH // (width * table.shape[-1]), 1)
             if each >= count:
-                return method(table, slice(None))
+                return method(table, slice(None), lengths)
             means = np.empty((count, table.shape[-1], *lengths))
             for rows in (slice(k, k + each) for k in range(0, count, each)):
-                means[rows] = method(table[rows] if len(table) > 1 else table, rows)
+                means[rows] = method(table[rows] if len(table) > 1 else table, rows, lengths)
             return means
 
         return mean
 
-    def by_shelf(
-        self, table: Floats, lengths: Sequence[int], skips: Sequence[int]
-    ) -> Iterator[tuple[slice, Floats]]:
-        """Yield a separable mean (K, y_1, ..., y_J, B) for a few shelves y_1 at a time.
+    def batched(
+        self, reward: Floats, skips: Sequence[int], carried: int
+    ) -> tuple[Callable[[Floats], Batches], int]:
+        """Return the `operator` that adds a reward (K, y_1, ...), in batches of the shelves y_1.
 
-        With many prices and much carried, that much stays in the processor's cache. Each array is
-        overwritten by the next. The `skips` lowest shelves of each product are left out.
+        The `skips` lowest shelves of each product are left out. The second result is how many
+        numbers a batch has for each row of carried amounts.
         """
+        lengths, kept = reward.shape[1:], [slice(skip, None) for skip in skips]
+        added = reward[(slice(None), None, *kept)]
+        crowded = carried > 1 and carried * len(reward) > 200  # then it would leave the cache
+        if crowded and len(lengths) > 1 and is_separable(self.problem):
+            return partial(self._by_shelf, added, lengths, skips), reward.size // lengths[0]
+        operator = self.operator(lengths, carried)
+
+        def whole(table: Floats) -> Batches:
+            means = operator(table)[(..., *kept)]
+            yield slice(None), np.add(means, added, out=means)
+
+        return whole, reward.size
+
+    def _by_shelf(
+        self, reward: Floats, lengths: Sequence[int], skips: Sequence[int], table: Floats
+    ) -> Batches:
+        """Take a separable mean for a few shelves at a time. Each batch overwrites the last."""
         table, count, last = self.separable(table)[0], len(self.shares), len(lengths) - 1
         flat, above = table.reshape(len(table), -1), len(table) - lengths[0] + 1
-        first, *others = (
-            m[:, :y, :z] for m, y, z in zip(self.matrices, lengths, table.shape, strict=False)
-        )
-        others = [matrix[:, skip:] for matrix, skip in zip(others, skips[1:], strict=True)]
-        kept = [matrix.shape[1] for matrix in others]
+        own = zip(self.matrices, skips, lengths, table.shape, strict=False)
+        first, *others = (matrix[:, skip:y, :z] for matrix, skip, y, z in own)
+        kept, shelves = [matrix.shape[1] for matrix in others], first.shape[1]
         each = max(BATCH // 4 // (count * math.prod(lengths[1:]) * table.shape[-1]), 1)
-        means = np.empty((count, min(each, lengths[0]), *kept, table.shape[-1]))
-        for start in range(skips[0], lengths[0], each):
-            shelves = slice(start, stop := min(start + each, lengths[0]))
-            low = above + start - self.marginals[0].shape[1]
-            reached = slice(low if low >= above - self.returns[0] else 0, above + stop - 1)
-            mean = first[:, shelves, reached].reshape(count * (stop - start), -1) @ flat[reached]
+        means = np.empty((count, min(each, shelves), *kept, table.shape[-1]))
+        for start in range(0, shelves, each):
+            some = slice(start, stop := min(start + each, shelves))
+            low = above + skips[0] + start - self.marginals[0].shape[1]
+            reached = slice(low * (low >= above - self.returns[0]), above + skips[0] + stop - 1)
+            mean = first[:, some, reached].reshape(count * (stop - start), -1) @ flat[reached]
             out = means[:, : stop - start]
             for j, matrix in enumerate(others, 1):
                 mean = mean.reshape(count, stop - start, *kept[: j - 1], table.shape[j], -1)
                 matrix = np.expand_dims(matrix, tuple(range(1, j + 1)))
                 mean = np.matmul(matrix, mean, out=out if j == last else None)
-            yield shelves, out
+            out += reward[:, 0, some, ..., None]
+            yield some, np.moveaxis(out, -1, 1)
 
-    def _by_axis(self, lengths: Sequence[int]) -> Callable[[Floats, slice], Floats]:
-        tangled = switches(self.problem) and len(lengths) > 2
-        small = len(self.shares) * max(lengths) ** 2 <= 4 * BATCH
-        kept = [self._matrix(j, slice(None), n) for j, n in enumerate(lengths)] if small else None
-
-        def mean(table: Floats, rows: slice) -> Floats:
-            table = self._extended(table, rows) if tangled else self.separable(table)
-            for j in range(len(lengths)):
-                own = kept[j][rows] if kept else self._matrix(j, rows, lengths[j])
-                table = table.reshape(len(table), own.shape[1], -1).transpose(0, 2, 1) @ own
-            return table.reshape(len(table), -1, *lengths)
-
-        return mean
+    def _by_axis(self, table: Floats, rows: slice, lengths: Sequence[int]) -> Floats:
+        table = self._extended(table, rows) if self._tangled else self.separable(table)
+        small = len(self.shares) * max(self.sizes) ** 2 <= 4 * BATCH
+        for j, (y, z) in enumerate(zip(lengths, table.shape[1:], strict=False)):
+            own = self.matrices[j][rows, :y, :z] if small else self._matrix(j, rows, y)
+            table = table.reshape(len(table), z, -1).swapaxes(1, 2) @ own.swapaxes(1, 2)
+        return table.reshape(len(table), -1, *lengths)
 
     def _matrix(self, j: int, rows: slice, length: int) -> Floats:
-        """Return the chances (K, z, y) of each entry of a product's axis of an extended table."""
+        """Return the chances (K, y, z) of each entry of a product's axis of an extended table."""
         chances, returns, support = self.marginals[j][rows], self.returns[j], self.supports[j]
-        folded = self.problem.lost_sales and not (switches(self.problem) and len(self.sizes) > 2)
-        shelf = np.arange(length) + returns
-        index = shelf - np.arange(0 if folded else -support, length + returns)[:, None]
-        padded = np.column_stack([chances, np.zeros(len(chances))])
-        result = padded.take(index.clip(-1, chances.shape[1]), 1)
-        if folded and switches(self.problem):
-            switched = self.sold_out[j][rows, shelf.clip(max=chances.shape[1]), ::-1]
-            return np.concatenate([switched.transpose(0, 2, 1), result[:, 1:]], 1)
-        if folded:  # every shortfall leaves the same
-            survival = padded[:, ::-1].cumsum(1)[:, ::-1]
-            result[:, 0] = survival[:, shelf.clip(max=chances.shape[1])]
-        return result
+        folded, shelf = self.problem.lost_sales and not self._tangled, np.arange(length) + returns
+        below = self.sold_out[j].shape[2] - 1 if folded else support
+        demand = shelf[:, None] - np.arange(-below, length + returns)
+        matrix = np.pad(chances, [(0, 0), (0, 1)]).take(demand.clip(-1, chances.shape[1]), 1)
+        if folded:  # the entries up to zero are the ways to sell out
+            matrix[..., below::-1] = self.sold_out[j][rows, shelf.clip(max=chances.shape[1])]
+        return matrix
 
     @cached_property
     def matrices(self) -> list[Floats]:
-        """Every product's `_matrix`, as (K, y, z)."""
-        whole = [self._matrix(j, slice(None), size) for j, size in enumerate(self.sizes)]
-        return [np.ascontiguousarray(own.transpose(0, 2, 1)) for own in whole]
+        """Every product's whole `_matrix`."""
+        return [self._matrix(j, slice(None), size) for j, size in enumerate(self.sizes)]
 
     @cached_property
     def sold_out(self) -> list[Floats]:
-        """For each of two products, the chances (K, y, s) of selling out with s cells switching."""
+        """Each product's chances (K, y, s) of selling out, with s cells switching to the other."""
         if not switches(self.problem):
-            return [own[:, ::-1].cumsum(1)[:, ::-1, None].copy() for own in self.marginals]
+            falling = (np.pad(own[:, ::-1], [(0, 0), (1, 0)]) for own in self.marginals)
+            return [own.cumsum(1)[:, ::-1, None].copy() for own in falling]
         rates, steps = switching_rates(self.problem, self.shares), self.demand.steps
         return [
             switchers(
@@ -203,17 +204,13 @@ class Expectation:
             return table
         return by_switchers(table, [own.shape[2] - 1 for own in self.sold_out])
 
-    def _by_fft(self, lengths: Sequence[int]) -> Callable[[Floats, slice], Floats]:
+    def _by_fft(self, table: Floats, rows: slice, lengths: Sequence[int]) -> Floats:
         skipped = np.add(self.returns, self.supports).tolist()
-        shape = [fft.next_fast_len(a + b, True) for a, b in zip(skipped, lengths, strict=True)]
         part = [slice(a, a + b) for a, b in zip(skipped, lengths, strict=True)]
-
-        def mean(table: Floats, rows: slice) -> Floats:
-            spectrum = fft.rfftn(np.moveaxis(self._extended(table, rows), -1, 1), shape)
-            spectrum = spectrum * fft.rfftn(self._joint[rows, None], shape)
-            return fft.irfftn(spectrum, shape, overwrite_x=True)[(..., *part)].copy()
-
-        return mean
+        shape = [fft.next_fast_len(own.stop, True) for own in part]
+        spectrum = fft.rfftn(np.moveaxis(self._extended(table, rows), -1, 1), shape)
+        spectrum = spectrum * fft.rfftn(self._joint[rows, None], shape)
+        return fft.irfftn(spectrum, shape, overwrite_x=True)[(..., *part)].copy()
 
     def _extended(self, table: Floats, rows: slice) -> Floats:
         return extended(self.problem, table, self.shares[rows], self.demand.steps, self.supports)

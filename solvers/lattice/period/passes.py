@@ -6,7 +6,7 @@ switching the mean is taken for one product and then for the other. Switching ad
 product that sells out, which is small: its next state then depends only on what is on order.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Passes:
         layouts: Each product's.
         chances: Each product's (y, z): of selling out with ..., 2, 1 switchers, then of leftovers.
         reward: The period's reward (y_1, y_2).
-        extra: Gives a block's own addition to next period's value (Z, B).
+        extras: What each block adds to next period's value (Z, B), if anything.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class Passes:
         layouts: list[Layout],
         chances: list[Floats],
         reward: Floats,
-        extra: Callable[[int, Block], Floats],
+        extras: dict[Block, Floats],
     ) -> None:
         self.layouts, self._table = layouts, np.empty([layout.size for layout in layouts])
         self.left = [own[:, -len(own) :] for own in chances]
@@ -59,9 +59,8 @@ class Passes:
             after, alone = (np.einsum("ya,xaz->yxz", own, taken) for own in (always, left))
             self.asked.append(after if j else alone)
             overall = after + always[:, None] * (1 - others.sum(1))[:, None]
-            self.fixed.append(
-                _mean(layout, overall, [extra(j, b)[..., None] for b in layout.blocks])
-            )
+            added = (extras.get(b, 0 * b.next_state)[..., None] for b in layout.blocks)
+            self.fixed.append(_mean(layout, overall, added))
             shelf = np.hstack(
                 [np.tile(b.skip + np.arange(b.length), len(b.carried)) for b in layout.blocks]
             )

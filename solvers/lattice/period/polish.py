@@ -82,16 +82,10 @@ class Polisher:
         expectation, chances = self.expectation, self.expectation.marginals[j]
         likely = chances > NEGLIGIBLE
         ends = np.column_stack([likely.argmax(1), likely.shape[1] - likely[:, ::-1].argmax(1)])
-        if not expectation.problem.lost_sales:
-            return (
-                chances,
-                ends,
-                np.zeros((0, 0, 0)),
-                expectation.returns[j],
-                expectation.supports[j],
-            )
-        sold_out = expectation.sold_out[j]
-        return chances, ends, sold_out, expectation.returns[j], sold_out.shape[2] - 1
+        sold_out, zero = np.zeros((0, 0, 0)), expectation.supports[j]
+        if expectation.problem.lost_sales:
+            sold_out, zero = expectation.sold_out[j], expectation.sold_out[j].shape[2] - 1
+        return chances, ends, sold_out, expectation.returns[j], zero
 
 
 @_kernel
