@@ -24,7 +24,7 @@ _OUTCOMES = {"order": "ordered", "prices": "prices", "demand": "demand", "sales"
 _OUTCOMES |= {"lost_sales": "turned away", "waste": "expired", "revenue": "revenue"}
 
 
-class TextWrapper(gym.Wrapper[str, str, Any, Any], gym.utils.RecordConstructorArgs):
+class TextWrapper(gym.Wrapper[str, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Observations in words, the first of which sets the task, and actions that are JSON replies.
 
     A bad reply gets a message, a reward of 0 and another try at the same period. `info` adds the
@@ -41,15 +41,10 @@ class TextWrapper(gym.Wrapper[str, str, Any, Any], gym.utils.RecordConstructorAr
         if not isinstance(core, SubstEnv) or hasattr(core, "family"):
             raise InputError("TextWrapper needs one environment of one problem, as SubstEnv-v0 is.")
         super().__init__(env)
-        self._core, self.retries, problem = (
-            core,
-            whole_number("retries", retries, 0, 99),
-            core.problem,
-        )
-        units, prices = (
-            ", ".join(f"<{word} of {name}>" for name in problem.products)
-            for word in ("units", "price")
-        )
+        self._core, problem = core, core.problem
+        self.retries = whole_number("retries", retries, 0, 99)  # scoring allows 1000 steps a period
+        units = ", ".join(f"<units of {name}>" for name in problem.products)
+        prices = ", ".join(f"<price of {name}>" for name in problem.products)
         prices = f', "prices": [{prices}]' * (problem.choice.name != "fixed")
         self._form = f'{{"orders": [{units}]{prices}}}'
         periods = range(problem.horizon if problem.varies_by_period else 1)
@@ -116,9 +111,8 @@ class TextWrapper(gym.Wrapper[str, str, Any, Any], gym.utils.RecordConstructorAr
             for t, units in enumerate(pipeline, core.period + 1):
                 line += worded(", and {} arriving in period {}", units, t) * (units > 0)
             lines.append(line)
-        return "\n".join(
-            [*lines, f"Reply with this JSON, putting a number for each <>:\n{self._form}"]
-        )
+        lines += "Reply with this JSON, putting a number for each <>:", self._form
+        return "\n".join(lines)
 
 
 def decision_in(reply: Any, problem: Problem, period: int, state: Floats, form: str) -> Decision:
@@ -134,9 +128,7 @@ def decision_in(reply: Any, problem: Problem, period: int, state: Floats, form: 
     for key in ("orders", "prices"):
         named = [*_values(rf"""["']{key}["']\s*:\s*(?=[\[\d])""", text)]
         if len({repr(each) for each in named + [each.get(key) for each in answers]}) > 1:
-            raise InputError(
-                f'It has more than one value for "{key}". Give only your final answer.'
-            )
+            raise InputError(f'It has more than one value for "{key}". Give only your final one.')
         value, size = answers[0].get(key, given.get(key)), problem.n_products
         given[key] = row = value if isinstance(value, list) else [value]
         if len(row) != size or not all(type(x) is float and 0 <= x <= LARGEST for x in row):
@@ -148,9 +140,8 @@ def decision_in(reply: Any, problem: Problem, period: int, state: Floats, form: 
     shares = _allowed(problem, period, problem.choice.shares(prices).clip(min=0))
     decision = Decision.of(problem, period, stock, stock + given["orders"], shares)
     if not np.allclose(decision.prices, prices, 1e-7, 1e-9):  # the text has ten digits
-        fault = (
-            "are off the ladder or " * bool(problem.ladder) + "break a limit on prices or shares"
-        )
+        fault = "are off the ladder or " if problem.ladder else ""
+        fault += "break a limit on prices or shares"
         raise InputError(worded(f"The prices {fault}. Allowed near them: {{}}.", decision.prices))
     return checked_decision(problem, period, state[None], decision)
 
