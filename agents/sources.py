@@ -21,6 +21,7 @@ import gymnasium as gym
 
 from subst_env import solvers
 from subst_env.envs.encoding import ACTIONS
+from subst_env.envs.encoding.raw import Raw
 from subst_env.envs.labels import label_of
 from subst_env.errors import InputError, did_you_mean, one_of
 from subst_env.io.files import read_bytes
@@ -141,7 +142,8 @@ def load_source(
         name = text if policy is None else policy.name
     if normaliser is not None:
         kind, observe = actions or kind_of_actions(policy, loaded), label_of(policy).get("observe")
-        env = _normalised(normaliser, env, loaded, actions=kind, observe=observe)
+        units = Raw(**raw) if (raw := label_of(policy).get("raw")) else "scaled"
+        env = _normalised(normaliser, env, loaded, actions=kind, observe=observe, units=units)
     options = {"env": env, "actions": actions, "batched": batched, "deterministic": deterministic}
     return Source(loaded, policy, name, options, bool(function or is_model or factory))
 
