@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, overload
 
 from subst_env.envs import SubstEnv
 from subst_env.envs.encoding import ACTIONS
@@ -45,7 +45,15 @@ _BLIND = (
 )
 
 
+@overload
 def evaluate(
+    policy: Any, solution: Solution, episodes: int | None = None, seed: int = 0, **options: Any
+) -> Evaluation: ...
+@overload
+def evaluate(
+    policy: Any, solution: Family | str, episodes: int | None = None, seed: int = 0, **options: Any
+) -> FamilyEvaluation: ...
+def evaluate(  # type: ignore[misc]
     policy: Any,
     solution: Solution | Family | str,
     episodes: int | None = None,
@@ -60,7 +68,7 @@ def evaluate(
     units: str | None = None,
     limits: Any = None,
     text: bool = False,
-) -> Any:
+) -> Evaluation | FamilyEvaluation:
     """Score a policy against a solution, on episodes that depend on the seed alone.
 
     With an infinite horizon the score is the long-run one. In whole units it is computed with no

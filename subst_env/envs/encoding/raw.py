@@ -64,7 +64,8 @@ def raw_of(problems: Sequence[Problem], units: str | Raw, limits: Any) -> Raw | 
             )
     if (found["min_price"] > found["max_price"]).any():
         raise InputError("In limits, min_price is above max_price. Lower it, or raise max_price.")
-    return Raw(*(tuple(values.tolist()) for values in found.values()))
+    order, low, high = (tuple(values.tolist()) for values in found.values())
+    return Raw(order, low, high)
 
 
 def own_limits(problem: Problem) -> tuple[Floats, Floats, Floats]:
