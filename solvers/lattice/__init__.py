@@ -8,7 +8,7 @@ each axis (`period/expectation.py`). The best price is then a maximum for each p
 
 Its tables hold V less the cost of the inventory position, which is flatter, and zero at the end.
 
-Read `sweep.py` first, for the loop over periods. `ranges.py` chooses which states to hold, and
-`refinement.py` how finely to cut continuous stock and prices. `tables.py` holds the result, and
-`repricing.py` splits a decision's regret into pricing and ordering.
+Read `sweep.py` first, for the loop over periods. `solvers/ranges.py` guesses which states to hold,
+`binding.py` checks that, and `refinement.py` chooses how finely to cut continuous stock and prices.
+`tables.py` holds the result, and `repricing.py` splits regret into pricing and ordering.
 """

@@ -46,8 +46,7 @@ class Repricer:
             found = cells[index].astype(np.float64)
             if not problem.whole_units:
                 more = ((own - chosen) * lattice.demand(period).mean / lattice.steps)[:, None]
-                free = (found > 0) & (found < problem.capacity[period] / lattice.steps * (1 - 1e-6))
-                found = np.maximum(found + more * free, 0)
+                found = np.maximum(found + more * lattice.is_free(found, period), 0)
             orders[rows], ordering[rows] = found, placed[index]
         at_corners = np.broadcast_to(shares[:, None], orders.shape)
         order, _ = tables.blend(location, period, orders, at_corners, ordering)

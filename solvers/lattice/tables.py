@@ -151,13 +151,8 @@ class Tables:
         """Return a decision for each state, from its corners' orders and shares (n, C, J)."""
         lattice, problem = self.lattice, self.lattice.problem
         limits, each = order_limits(lattice, period), np.arange(len(orders))
-        # An order is up to a level, unless it is all that can be had.
-        free = (orders > 0) & (
-            orders < np.float32(problem.capacity[period] / lattice.steps) * (1 - 1e-6)
-        )
-        moved = np.where(
-            free, np.maximum(orders - location.above, 0), np.where(orders > 0, limits, 0)
-        )
+        free = lattice.is_free(orders, period)
+        moved = np.where(free, np.maximum(orders - location.above, 0), (orders > 0) * limits)
         late = lattice.late_orders(period)[0]
         customers = max(mean_customers(problem, period), 1e-100)
         apart = _ALIKE_DEMAND * lattice.steps.max() * problem.has_free_prices

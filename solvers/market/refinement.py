@@ -77,10 +77,10 @@ def clairvoyant(problem: Problem, tolerance: float, held: tuple[float, ...]) -> 
 
 def checked(
     problem: Problem, resolution: int, tolerance: float, held: Floats, assumed: Floats | None = None
-) -> Agreement:
+) -> Agreement[Values]:
     """Solve on bounds that hold the stock `held`, and if it fits all that actions offer."""
 
-    def with_slack(slack: bool) -> Agreement:
+    def with_slack(slack: bool) -> Agreement[Values]:
         first, top = _first_ranges(problem, held, slack)
 
         def solve(floor: Ints, reach: Ints) -> Values:

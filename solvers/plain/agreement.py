@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,16 +15,17 @@ from subst_env.model.scales import scales_of
 from subst_env.solvers.accuracy import allowed_error
 from subst_env.solvers.ranges import Binds, Ranges, TooLargeError, widening
 
+_Solved = TypeVar("_Solved", bound=Any)
 RISK = 1e-6
 """The chance of leaving the trusted states that a decision may have, and still be valued."""
 
 
 @dataclass(frozen=True, eq=False)
-class Agreement:
+class Agreement(Generic[_Solved]):
     """Two solves. Each has its `tables`, a `table` (periods, S, ...), a `gain` and an `error`."""
 
-    narrow: Any
-    wide: Any
+    narrow: _Solved
+    wide: _Solved
     trusted: NDArray[np.bool_]
     """The periods and states of the narrow one whose values stayed."""
     error: float
@@ -49,16 +50,19 @@ def wider(problem: Problem, ranges: Ranges) -> Ranges:
 def agreeing(
     problem: Problem,
     first: Ranges,
-    solve: Callable[[Ints, Ints], Any],
+    solve: Callable[[Ints, Ints], _Solved],
     tolerance: float,
     lowest: Floats | float = np.inf,
-) -> Agreement:
+) -> Agreement[_Solved]:
     """Solve on ever wider bounds, until two in a row agree at the start and at the stock held.
 
     They must be within half the tolerance. For as long as size allows, it goes on until they agree
     on all stock from `lowest` up.
     """
-    solved, found = cache(lambda ranges: solve(*bounds_of(problem, ranges))), list[Agreement]()
+    solved, found = (
+        cache(lambda ranges: solve(*bounds_of(problem, ranges))),
+        list[Agreement[_Solved]](),
+    )
 
     def compare(ranges: Ranges) -> None:
         wide, narrow = solved(further := wider(problem, ranges)), solved(ranges)

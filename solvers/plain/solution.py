@@ -114,7 +114,7 @@ def solve_plainly(
     """Return the optimal policy, to a tolerance relative to the optimal value."""
     tolerance = tolerance or TOLERANCE
     found = checked(problem, tolerance, max_inventory, bar)
-    solution: PlainSolution = found.wide
+    solution = found.wide
     solution.trusted[: problem.horizon] = False
     solution.trusted[:, solution.tables.index(found.narrow.tables.states)] = found.trusted
     solution.error += found.error
@@ -124,7 +124,9 @@ def solve_plainly(
     return solution
 
 
-def checked(problem: Problem, tolerance: float, held: Floats, bar: ProgressBar) -> Agreement:
+def checked(
+    problem: Problem, tolerance: float, held: Floats, bar: ProgressBar
+) -> Agreement[PlainSolution]:
     """Solve on bounds that hold the stock `held`, and on wider ones that agree with them."""
     if not problem.whole_units or problem.has_free_prices:
         raise InputError(

@@ -126,6 +126,10 @@ class Lattice:
             self._price_grids[key] = price_grid_of(self.problem, period, self.box, points)
         return self._price_grids[key]
 
+    def is_free(self, cells: np.ndarray, period: int) -> np.ndarray:
+        """Tell which orders (..., J) are up to a level: not nothing, nor all that can be had."""
+        return (cells > 0) & (cells < self.problem.capacity[period] / self.steps * (1 - 1e-6))
+
     def too_late(self, period: int) -> np.ndarray:
         """Tell which products' orders would not arrive before the end (J,)."""
         problem = self.problem

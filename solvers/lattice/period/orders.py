@@ -29,21 +29,15 @@ class Orders:
     ordering: np.ndarray
     """Where the joint cost, if any, is worth paying."""
 
-    def pairs(self, layouts: list[Layout]) -> list[Ints]:
-        """Return where in G the nearest whole orders lead, product by product."""
-        states = np.indices(self.values.shape, sparse=True)
-        whole = np.rint(self.cells).astype(np.int64)
-        return [own.pair(*given) for own, *given in zip(layouts, states, whole, strict=True)]
-
     def shares(self, layouts: list[Layout], table: Floats, between: bool) -> Floats:
         """Return the shares (..., J) that go with the orders, from those for each entry of G."""
-        pairs = self.pairs(layouts)
-        shares = nearest = table[tuple(pairs)]
         states: Sequence[Ints] = np.indices(self.values.shape, sparse=True)
+        whole = np.rint(self.cells).astype(np.int64)
+        pairs = [own.pair(*given) for own, *given in zip(layouts, states, whole, strict=True)]
+        shares = nearest = table[tuple(pairs)]
         for j, state in enumerate(states if between else ()):
-            whole = np.rint(self.cells[j])
-            part = self.cells[j] - whole
-            other = layouts[j].pair(state, (whole + np.sign(part)).astype(np.int64))
+            part = self.cells[j] - whole[j]
+            other = layouts[j].pair(state, whole[j] + np.sign(part).astype(np.int64))
             change = table[(*pairs[:j], other, *pairs[j + 1 :])] - nearest
             shares = shares + abs(part)[..., None] * change
         return shares.clip(min=0)
