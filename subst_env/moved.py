@@ -43,6 +43,7 @@ MODULES = {
     "solvers.decomposition.revenue": "solvers.decomposition.relaxation",
     "solvers.shop": "solvers.lagrangian",
     "solvers.shop.kernels": "solvers.lagrangian.kernels",
+    "solvers.lagrangian.demand": "solvers.lagrangian.programme",
     "solvers.shop.kernels.poisson": "model.demand",
     "solvers.scoring.tape": "solvers.scoring.recorder",
     "solvers.scoring.comparison": "solvers.scoring.evaluation",

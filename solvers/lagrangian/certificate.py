@@ -155,7 +155,7 @@ def _fine(span: Range, tolerance: float = _TOLERANCE) -> Programme:
 
 
 def _error(span: Range, programme: Programme, solved: Solved, multipliers: Multipliers) -> float:
-    """Return how far a product's value moves with cells twice as large and half the volume's nodes.
+    """Return how far a product's value moves with cells twice as large and half the shocks' nodes.
 
     That is three times its error if the error is of second order, as it is when demand is smooth.
     """

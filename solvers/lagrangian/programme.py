@@ -5,23 +5,42 @@ Values are relative, V_t = v_t - c_t.position, as in the exact lattice.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.model.choice import Logit
+from subst_env.model.demand import demand_in
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_at, mean_customers
 from subst_env.solvers.lagrangian.coupling import Multipliers, offer_of
-from subst_env.solvers.lagrangian.demand import marginals
 from subst_env.solvers.lagrangian.kernels.induction import Links, best_orders, best_shares, follow
 from subst_env.solvers.lagrangian.kernels.revenue import own_revenue
 from subst_env.solvers.lagrangian.shares import ShareGrid
 from subst_env.solvers.lagrangian.tables import ProductTable, corners, starts
 from subst_env.solvers.lattice.grid.axis import Axis
 from subst_env.solvers.lattice.period.backup import own_reward
+from subst_env.solvers.period.maximiser.objective import add_losses
+from subst_env.solvers.period.shortage import shortage_of
+
+_NODES = 64
+"""Quadrature points, where continuous demand has two shocks. A rough programme takes half."""
+_shortage_of = lru_cache(maxsize=128)(shortage_of)
+
+
+def demand_beyond(
+    problem: Problem, t: int, j: int, shares: Floats, levels: Floats, is_rough: bool = False
+) -> tuple[Floats, Floats]:
+    """Return a product's mean demand (n, 1) at shares (n,), and E(d - level)^+ at levels (n, m)."""
+    if problem.whole_units:
+        demand = demand_in(problem, t)
+        return shares[:, None] * demand.mean, demand.loss(shares, levels)
+    # Nothing here needs a curvature, so certain demand keeps its kink.
+    shortage, loss = _shortage_of(problem, t, _NODES // (1 + is_rough), 1e-30), 0 * levels
+    add_losses(shortage, j, shares.copy(), levels, loss)
+    return shares[:, None] * mean_customers(problem, t), loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +62,12 @@ class Outlook:
         cls, problem: Problem, t: int, j: int, axis: Axis, grid: ShareGrid, is_rough: bool
     ) -> "Outlook":
         """Work out the tables."""
-        demand, shares = marginals(problem, t, is_rough), grid.shares
+        shares = grid.shares
         returns = min(_returns(problem, t, j, shares, axis.step), axis.size - 1)
         zero = max(returns, -axis.floor)
-        loss = demand.loss(j, shares, np.arange(-zero, axis.size, dtype=np.float64) * axis.step)
-        mean, short = shares[:, None] * demand.mean, loss[:, zero + axis.floor :][:, : axis.size]
+        levels = np.tile(np.arange(-zero, axis.size) * axis.step, (len(shares), 1))
+        mean, loss = demand_beyond(problem, t, j, shares, levels, is_rough)
+        short = loss[:, zero + axis.floor :][:, : axis.size]
         rest = own_reward(problem, t, j, np.zeros(1), axis.stocks, mean, short + axis.stocks - mean)
         survival = -np.diff(loss[:, zero - returns :]) / axis.step
         sales = mean - short * problem.lost_sales

@@ -13,8 +13,8 @@ from subst_env.model.economics import order_costs, transition
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
 from subst_env.solvers.bounded import BoundedSolution
-from subst_env.solvers.lagrangian.demand import marginals
 from subst_env.solvers.lagrangian.policy import Placed, ShopPolicy
+from subst_env.solvers.lagrangian.programme import demand_beyond
 from subst_env.solvers.lagrangian.tables import ProductTable, packed, unpacked
 from subst_env.solvers.lattice.period.backup import own_reward
 from subst_env.solvers.scoring.estimate import Estimate
@@ -82,7 +82,7 @@ class ShopSolution(BoundedSolution):
     def losses(
         self, inventory: Floats, decision: Decision, period: int, episodes: Episodes
     ) -> Floats:
-        problem, policy, played = self.problem, self.policy, None
+        problem, played = self.problem, None
         lost = self._values(inventory, period) + order_costs(problem, period, decision.order).sum(1)
         # Off the lattice, next period's value is a little unlike the line that it is averaged
         # along. The difference at the demand that came has the right mean to correct that.
@@ -91,40 +91,33 @@ class ShopSolution(BoundedSolution):
             chosen = decision.order_up_to, decision.shares
             played = transition(problem, period, inventory, *chosen, *shocks)
             lost -= problem.discount * self._values(played.state, period + 1)
-        for j, table in enumerate(self.tables):
-            amounts, order = policy.amounts(inventory, j), decision.order[:, j]
-            placed = Placed.of(problem, period, j, table.axis, amounts, order)
-            came = None if played is None else played.demand[:, j]
-            lost -= self._mean_reward(period, j, placed, decision)
-            lost -= problem.discount * self._continuation(
-                period, j, placed, decision.shares[:, j], came
-            )
+        for j in range(problem.n_products):
+            came = None if played is None else played.demand[:, j, None]
+            lost -= self._action_value(period, j, inventory, decision, came)
         return lost[None]
 
     def _values(self, state: Floats, period: int) -> Floats:
         tables = enumerate(self.tables)
         return np.sum([own.value(period, self.policy.amounts(state, j)) for j, own in tables], 0)
 
-    def _mean_reward(self, t: int, j: int, placed: Placed, decision: Decision) -> Floats:
-        demand, shares = marginals(self.problem, t), decision.shares[:, j]
-        mean = shares * demand.mean
-        over = demand.loss(j, shares, placed.shelf[:, None])[:, 0] + placed.shelf - mean
-        own = own_reward(self.problem, t, j, decision.prices[:, j], placed.shelf, mean, over)
-        return own + placed.carried
-
-    def _continuation(
-        self, t: int, j: int, placed: Placed, shares: Floats, came: Floats | None
+    def _action_value(
+        self, t: int, j: int, state: Floats, decision: Decision, came: Floats | None
     ) -> Floats:
-        """Return the mean of next period's value, less its value at a demand if one is given.
+        """Return a product's mean reward and next value, less that value at a demand, if one came.
 
         The value is taken as linear between the cells of what is left.
         """
-        table, exposed = self.tables[j], placed.exposed[:, None]
-        step, count, demand = table.axis.step, table.axis.size - 1, marginals(self.problem, t)
-        if self.problem.whole_units:  # only negative demand leaves more than there was
-            count = int(np.clip(np.ceil(exposed.max()), 1, count))
+        problem, table = self.problem, self.tables[j]
+        amounts, order = self.policy.amounts(state, j), decision.order[:, j]
+        placed, step = Placed.of(problem, t, j, table.axis, amounts, order), table.axis.step
+        shelf, count = placed.shelf[:, None], table.axis.size - 1
+        if problem.whole_units:  # only negative demand leaves more than there was
+            count = int(np.clip(np.ceil(placed.exposed.max()), 1, count))
         line = table.lines(t + 1, placed.ahead, count + 1)
-        levels = (exposed - np.arange(count + 1)) * step
+        levels = (placed.exposed[:, None] - np.arange(count + 1)) * step
+        mean, loss = demand_beyond(problem, t, j, decision.shares[:, j], np.hstack([shelf, levels]))
+        over = loss[:, :1] + shelf - mean
+        reward = own_reward(problem, t, j, decision.prices[:, [j]], shelf, mean, over)[:, 0]
 
         def along(loss: Floats) -> Floats:
             """Return the value, from how far demand exceeds each level."""
@@ -132,8 +125,8 @@ class ShopSolution(BoundedSolution):
             survival[:, 0] += loss[:, 0] / step * table.has_backlog
             return line[:, -1] - (np.diff(line) * survival).sum(1)
 
-        mean = along(demand.loss(j, shares, levels))
-        return mean if came is None else mean - along((came[:, None] - levels).clip(min=0))
+        ahead = along(loss[:, 1:]) - (0 if came is None else along((came - levels).clip(min=0)))
+        return reward + placed.carried + problem.discount * ahead
 
     def state(self) -> dict[str, Any]:
         own: dict[str, Any] = {

@@ -30,7 +30,9 @@ def shocks_in_customers(problem: Problem, period: int) -> tuple[Distribution, Di
     return _scaled(volume, mean_customers(problem, period) * ones), _scaled(noise, ones)
 
 
-def shortage_of(problem: Problem, period: int, nodes: int) -> Shortage:
+def shortage_of(
+    problem: Problem, period: int, nodes: int, smoothing: float = SMOOTHING
+) -> Shortage:
     """Return the shortage term of a period. `nodes` sizes the quadrature, if one is needed."""
     volume, noise = shocks_in_customers(problem, period)
     scales = scales_of(problem)
@@ -54,7 +56,7 @@ def shortage_of(problem: Problem, period: int, nodes: int) -> Shortage:
         )
     mixture[..., CUSTOMERS] += mean_customers(problem, period)
     cost = problem.holding[period] + problem.backlog[period]
-    terms = np.stack([cost, np.maximum(flat, SMOOTHING * scales.stock), by_share], 1)
+    terms = np.stack([cost, np.maximum(flat, smoothing * scales.stock), by_share], 1)
     return Shortage(terms, np.ascontiguousarray(mixture), table)
 
 

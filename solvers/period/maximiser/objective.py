@@ -4,7 +4,7 @@ import math
 
 from subst_env.arrays import Floats, Ints
 from subst_env.solvers.period.maximiser import layout as at
-from subst_env.solvers.period.maximiser.compile import kernel
+from subst_env.solvers.period.maximiser.compile import entry, kernel
 from subst_env.solvers.period.maximiser.layout import Future, Payoff, Shortage, Sums
 
 
@@ -72,6 +72,18 @@ def loss(table: Floats, z: float) -> tuple[float, float, float]:
         left + u * (2 * second + 3 * u * third),
         max(2 * second + 6 * u * third, 0.0) / width,
     )
+
+
+@entry
+def add_losses(shortage: Shortage, j: int, shares: Floats, levels: Floats, out: Floats) -> None:
+    """Add product j's E(d - level)^+ to `out`, for shares (n,) and levels (n, m)."""
+    terms, table = shortage.terms[j], shortage.table[j]
+    for i, share in enumerate(shares):
+        spread = terms[at.SPREAD] + terms[at.SPREAD_PER_SHARE] * share
+        for chance, customers, extra in shortage.nodes[j]:
+            for m, level in enumerate(levels[i]):
+                z = (level - customers * share - extra) / spread
+                out[i, m] += chance * spread * loss(table, z)[0]
 
 
 @kernel
