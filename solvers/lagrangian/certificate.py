@@ -69,7 +69,7 @@ def solve_shop(
     converged = error <= allowed_error(problem, value, tolerance)
     best = ShopSolution(model, policy, tables, np.column_stack(limits), value, error, converged)
     best.simulate(bar)
-    if best.expected_value - best.policy_value.mean > _WORTH_MORE_WORK * best.gap_base:
+    if best.expected_value - best.policy_value.mean > _worth_a_second_plan(model) * best.gap_base:
         rival = replace(best, policy=_second_plan(spans, multipliers, bar))
         rival.simulate(bar)
         best = max(best, rival, key=lambda solution: solution.policy_value.mean)
@@ -104,6 +104,16 @@ def _tuned(
         if sum(value for _, value in found) - least <= _WORTH_MORE_WORK * abs(least):
             break
     return spans, multipliers
+
+
+def _worth_a_second_plan(problem: Problem) -> float:
+    """Return the gap above which one is made.
+
+    With one sensitivity a clearance is charged about fairly, and a plan without any wins back a few
+    hundredths of the gap at most, unless there is a joint cost.
+    """
+    is_even = np.ptp(getattr(problem.choice, "price_sensitivity", 0)) == 0
+    return _WORTH_MORE_WORK * (5 if is_even and not problem.joint_order_cost.any() else 1)
 
 
 def _second_plan(spans: list[Range], multipliers: Multipliers, bar: ProgressBar) -> ShopPolicy:
