@@ -23,8 +23,7 @@ from subst_env.model.problem import Problem
 from subst_env.solvers.abilities import lacking, require
 from subst_env.solvers.bounded import BoundedRule, BoundedSolution
 from subst_env.solvers.decomposition.certificate import solve_by_products
-from subst_env.solvers.dp.limits import MAX_PRODUCTS
-from subst_env.solvers.dp.refinement import solve_exactly
+from subst_env.solvers.dp.refinement import MAX_PRODUCTS, solve_exactly
 from subst_env.solvers.existence import check_optimum_exists
 from subst_env.solvers.lagrangian.certificate import solve_shop
 from subst_env.solvers.lattice.refinement import solve_on_lattice, usual_size

@@ -30,7 +30,7 @@ from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers import Estimate, Solution, base_stock, evaluate, solve
 from subst_env.solvers.bounded import BoundedSolution
-from subst_env.solvers.dp.limits import MAX_PRODUCTS
+from subst_env.solvers.dp.refinement import MAX_PRODUCTS
 from subst_env.solvers.lattice.refinement import usual_size
 from subst_env.solvers.policies.rules import OrderRule
 from subst_env.solvers.reference import ReferenceSolution

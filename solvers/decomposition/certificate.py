@@ -52,7 +52,7 @@ def _refine(problem: Problem, span: Span, tolerance: float, bar: ProgressBar) ->
     for level, points in enumerate(_POINTS):
         bar.start(f"Solving each product with {points} points", 1)
         grid = Grid(problem, span.axes(points), level) if level else grid
-        knots = tangents.slopes.size * points
+        knots = tangents.shares.size * points
         work = knots * grid.rules(int(mean_customers(problem).argmax()))[2][0, ..., 0].size
         if level > 2 and (work > _MOST_WORK or knots > _MOST_KNOTS):
             break

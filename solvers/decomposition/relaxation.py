@@ -33,20 +33,6 @@ class Split:
     quadratic: Floats
     entropy: Floats
 
-    @classmethod
-    def of(cls, piece: RevenuePiece) -> "Split":
-        """Keep about as much in the one-product terms as leaves the remainder concave."""
-        quadratic, entropy = np.zeros((2, len(piece.linear)))
-        if piece.quadratic.any():
-            own = 1 / np.diag(np.linalg.inv(piece.quadratic))
-            least = np.linalg.eigvalsh(piece.quadratic / np.sqrt(np.outer(own, own)))[0]
-            quadratic = own * least * (1 - 1e-9)
-        if (weight := piece.entropy).any():
-            # For any m, leaving (w - m)^2 / w makes minus the Hessian a sum of squares.
-            common = min(weight.mean(), 1.9 * weight.min())
-            entropy = weight - (weight - common) ** 2 / weight
-        return cls(piece, quadratic, entropy)
-
     @property
     def has_barrier(self) -> bool:
         """Whether the remainder is defined only for positive shares that leave some outside."""
@@ -61,25 +47,56 @@ class Split:
             height += self.entropy * at @ np.log(at)
         return slopes, float(height - slopes @ at)
 
-    def curvature(self, at: Floats) -> Floats:
-        """Return minus the Hessian of the remainder."""
-        return self.piece.curvature(at) - np.diag(self.own_curvature(at))
-
     def own_curvature(self, at: Floats) -> Floats:
         """Return minus the second derivative of each one-product term."""
         return self.entropy / at if self.has_barrier else self.quadratic
 
 
+@lru_cache(maxsize=8)
+def split_of(problem: Problem) -> Split:
+    """Keep about as much in the one-product terms as leaves the remainder concave."""
+    piece = pieces_of(problem, 0)[0]  # periods differ only in their limits
+    quadratic, entropy = np.zeros((2, problem.n_products))
+    if piece.quadratic.any():
+        own = 1 / np.diag(np.linalg.inv(piece.quadratic))
+        least = np.linalg.eigvalsh(piece.quadratic / np.sqrt(np.outer(own, own)))[0]
+        quadratic = own * least * (1 - 1e-9)
+    if (weight := piece.entropy).any():
+        # For any m, leaving (w - m)^2 / w makes minus the Hessian a sum of squares.
+        common = min(weight.mean(), 1.9 * weight.min())
+        entropy = weight - (weight - common) ** 2 / weight
+    return Split(piece, quadratic, entropy)
+
+
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """The affine functions, in money, for each period and signal state."""
+    """The affine functions, for each period and signal state."""
 
     shares: Floats
     """(T, states, J): where each touches."""
-    slopes: Floats
-    """(T, states, J)."""
-    intercepts: Floats
+    limit_slopes: Floats
+    """(T, states, J): what the Lagrange multipliers of the shares' limits add, in money."""
+    limit_intercepts: Floats
     """(T, states)."""
+
+    def affine(self, problem: Problem, period: int, state: int) -> tuple[Floats, float]:
+        """Return the slopes and the intercept of one function, in money."""
+        slopes, intercept = split_of(problem).tangent(self.shares[period, state])
+        weight = problem.discount * mean_customers(problem, period)
+        return (
+            self.limit_slopes[period, state] + weight * slopes,
+            self.limit_intercepts[period, state] + weight * intercept,
+        )
+
+    def set_limits(self, period: int, state: int, piece: RevenuePiece, multipliers: Floats) -> None:
+        """Add multipliers.(limits - rows @ q), which is never negative at feasible shares."""
+        self.limit_slopes[period, state] = -multipliers @ piece.rows
+        self.limit_intercepts[period, state] = multipliers @ piece.limits
+
+    def towards(self, other: "Tangents", fraction: float) -> "Tangents":
+        """Return a mixture of two choices."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Tangents(*(ours + fraction * (theirs - ours) for ours, theirs in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,16 +184,10 @@ class OwnPolicies:
     failures: int
 
 
-@lru_cache(maxsize=8)
-def split_of(problem: Problem) -> Split:
-    """Return the split of a problem's revenue, which is the same in every period."""
-    return Split.of(pieces_of(problem, 0)[0])
-
-
 def relax(grid: Grid, signal: Signal, tangents: Tangents) -> tuple[Relaxation, OwnPolicies]:
     """Solve every product's dynamic programme by backward induction."""
     problem, axes = grid.problem, grid.axes
-    periods, states, size = tangents.slopes.shape
+    periods, states, size = tangents.shares.shape
     coefficients = np.zeros((periods, size, states, axes.points + 2))
     relaxation = Relaxation(grid, signal, coefficients, np.zeros((periods, states)))
     base_stock, failures = np.full((periods, states, size), -np.inf), 0
@@ -186,8 +197,9 @@ def relax(grid: Grid, signal: Signal, tangents: Tangents) -> tuple[Relaxation, O
         least, most = problem.market.least[t, :, None], problem.market.most[t, :, None]
         for z in range(signal.count(t)):
             stage, constant = relaxation.stage(t, z)
-            found = _own_maxima(stage, axes, tangents.slopes[t, z], tangents.shares[t, z])
-            relaxation.offsets[t, z] = tangents.intercepts[t, z] + constant
+            slopes, intercept = tangents.affine(problem, t, z)
+            found = _own_maxima(stage, axes, slopes, tangents.shares[t, z])
+            relaxation.offsets[t, z] = intercept + constant
             values[..., z] = found.value - relaxation.slopes[t, :, None] * axes.knots
             ordered = found.levels[:, 0] > axes.knots[:, 0]
             base_stock[t, z, ordered] = found.levels[ordered, 0]

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import linalg, optimize
 
 from subst_env.arrays import Floats
-from subst_env.model.choice import RevenuePiece
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import Episodes, demand_of, mean_customers
@@ -28,34 +27,6 @@ TUNING_POINTS = 40
 """Knots. The bound is flat about the best tangents, so a coarse grid finds them well enough."""
 _STREAM = 2
 """Of random numbers, apart from those that certify the policy."""
-
-
-@dataclass(frozen=True, eq=False)
-class Duals:
-    """Where the tangents touch (T, states, J), and what the multipliers of the limits add."""
-
-    shares: Floats
-    limit_slopes: Floats
-    limit_intercepts: Floats
-
-    def towards(self, other: "Duals", fraction: float) -> "Duals":
-        """Return a mixture of two choices."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Duals(*(ours + fraction * (theirs - ours) for ours, theirs in pairs))
-
-    def set_limits(self, period: int, state: int, piece: RevenuePiece, multipliers: Floats) -> None:
-        """Add multipliers.(limits - rows @ q), which is never negative at feasible shares."""
-        self.limit_slopes[period, state] = -multipliers @ piece.rows
-        self.limit_intercepts[period, state] = multipliers @ piece.limits
-
-    def tangents(self, problem: Problem) -> Tangents:
-        """Return the affine functions."""
-        slopes, intercepts = self.limit_slopes.copy(), self.limit_intercepts.copy()
-        for t, z in np.ndindex(intercepts.shape):
-            slope, intercept = split_of(problem).tangent(self.shares[t, z])
-            slopes[t, z] += problem.discount * mean_customers(problem, t) * slope
-            intercepts[t, z] += problem.discount * mean_customers(problem, t) * intercept
-        return Tangents(self.shares, slopes, intercepts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,72 +46,66 @@ def tune(
     problem, signal = grid.problem, Signal.constant(grid.problem)
     shocked = problem.volume is not None and problem.horizon > 1
     episodes = next(episode_batches(problem, 4096 if shocked else 1024, 0, _STREAM))
-    duals = _first_duals(problem)
-    duals, paths = _descend(grid, span, signal, duals, episodes, tolerance, advance)
+    tangents = _first_tangents(problem)
+    tangents, paths = _descend(grid, span, signal, tangents, episodes, tolerance, advance)
     if shocked:
         signal = Signal.predicting(problem, episodes.customers, paths.total)
-        duals = Duals(*(np.repeat(part, signal.table.shape[1], 1) for part in vars(duals).values()))
-        duals, _ = _descend(grid, span, signal, duals, episodes, tolerance, advance)
-    return signal, duals.tangents(problem)
+        each = (np.repeat(part, signal.table.shape[1], 1) for part in vars(tangents).values())
+        tangents, _ = _descend(grid, span, signal, Tangents(*each), episodes, tolerance, advance)
+    return signal, tangents
 
 
 def tune_for_start(grid: Grid, span: Span, tangents: Tangents, start: Floats) -> Tangents:
     """Move tangents that ignore the signal until they suit one start (J,)."""
-    problem, none = grid.problem, np.zeros_like(tangents.intercepts)
-    plain = Duals(tangents.shares, 0 * tangents.slopes, none).tangents(problem)
-    limits = tangents.slopes - plain.slopes, tangents.intercepts - plain.intercepts
-    episodes = next(episode_batches(problem, 128, 0, _STREAM))
+    episodes = next(episode_batches(grid.problem, 128, 0, _STREAM))
     episodes = replace(episodes, start=np.tile(start, (128, 1)))
-    duals, signal = Duals(tangents.shares, *limits), Signal.constant(problem)
-    found = _descend(grid, span, signal, duals, episodes, 2e-3, lambda: None, start)[0]
-    return found.tangents(problem)
+    signal = Signal.constant(grid.problem)
+    return _descend(grid, span, signal, tangents, episodes, 2e-3, lambda: None, start)[0]
 
 
-def _first_duals(problem: Problem) -> Duals:
-    """Return the duals that would be best with certain demand and no stock carried over."""
+def _first_tangents(problem: Problem) -> Tangents:
+    """Return the tangents that would be best with certain demand and no stock carried over."""
     shares = np.maximum(scales_of(problem).usual_shares[:, None], 1e-30)
-    duals = Duals(shares, np.zeros_like(shares), np.zeros((problem.horizon, 1)))
+    tangents = Tangents(shares, np.zeros_like(shares), np.zeros((problem.horizon, 1)))
     for t in np.flatnonzero(mean_customers(problem)).tolist():
         cost, piece = problem.purchase[t] / problem.discount, pieces_of(problem, t)[0]
         best = problem.choice.best_shares(cost, problem.market[t])
         at = shares[t, 0] = np.maximum(shares[t, 0] if best is None else best, 1e-30)
-        slack = piece.limits - piece.rows @ at
-        multipliers = _limited_step(
-            piece.curvature(at), piece.gradient(at) - cost, piece.rows, slack
-        )[1]
-        duals.set_limits(t, 0, piece, problem.discount * mean_customers(problem, t) * multipliers)
-    return duals
+        slack, gradient = piece.limits - piece.rows @ at, piece.gradient(at) - cost
+        _, multipliers = _limited_step(piece.curvature(at), gradient, piece.rows, slack)
+        weight = problem.discount * mean_customers(problem, t)
+        tangents.set_limits(t, 0, piece, weight * multipliers)
+    return tangents
 
 
 def _descend(
     grid: Grid,
     span: Span,
     signal: Signal,
-    duals: Duals,
+    tangents: Tangents,
     episodes: Episodes,
     tolerance: float,
     advance: Callable[[], None],
     start: Floats | None = None,
-) -> tuple[Duals, _Paths]:
+) -> tuple[Tangents, _Paths]:
     """Take Newton steps, shortening any that does not lower the bound (from `start`, if given)."""
-    problem, trial, least, fraction, slow = grid.problem, duals, np.inf, 1.0, 0
+    problem, trial, least, fraction, slow = grid.problem, tangents, np.inf, 1.0, 0
     for _ in range(MAX_STEPS):
-        tangents = trial.tangents(problem)
-        relaxation, policies = relax(grid, signal, tangents)
+        relaxation, policies = relax(grid, signal, trial)
         parts = relaxation.start_values() if start is None else relaxation.values(start[None], 0)
         bound = parts.sum()
         advance()
         slow = slow + 1 if abs(least - bound) < 0.1 * tolerance * abs(bound) else 0
         if bound < least:
-            duals, least, fraction = trial, bound, min(1.5 * fraction, 1.0)
+            tangents, least, fraction = trial, bound, min(1.5 * fraction, 1.0)
             paths = _simulate(span, signal, policies, episodes)
-            target = _newton(problem, duals, paths)
+            target = _newton(problem, tangents, paths)
         else:
             fraction /= 3
         if slow == 2 or fraction < 1e-3:
             break
-        trial = duals.towards(target, fraction)
-    return duals, paths
+        trial = tangents.towards(target, fraction)
+    return tangents, paths
 
 
 def _simulate(span: Span, signal: Signal, policies: OwnPolicies, episodes: Episodes) -> _Paths:
@@ -163,17 +128,18 @@ def _simulate(span: Span, signal: Signal, policies: OwnPolicies, episodes: Episo
     return _Paths(visits, means[0], means[1], total)
 
 
-def _newton(problem: Problem, duals: Duals, paths: _Paths) -> Duals:
-    """Return the duals that would be best if mean shares rose linearly with their own slopes."""
-    split, target = split_of(problem), Duals(*(part.copy() for part in vars(duals).values()))
+def _newton(problem: Problem, tangents: Tangents, paths: _Paths) -> Tangents:
+    """Return the tangents that would be best if mean shares rose linearly with their own slopes."""
+    split, target = split_of(problem), Tangents(*(part.copy() for part in vars(tangents).values()))
     for t, z in np.argwhere(paths.visits * mean_customers(problem)[:, None] > 0):
-        at, mean, piece = duals.shares[t, z], paths.shares[t, z], pieces_of(problem, t)[0]
+        at, mean, piece = tangents.shares[t, z], paths.shares[t, z], pieces_of(problem, t)[0]
         weight = problem.discount * mean_customers(problem, t)
         # Shares respond less than linearly far from where they are, or not at all at a bound.
         own = weight * split.own_curvature(np.maximum(np.maximum(at, mean), 1e-12))
         stiffness = 1 / np.maximum(paths.give[t, z], 0.05 / own)
-        hessian = weight * split.curvature(at) + np.diag(stiffness)
-        gradient = stiffness * (mean - at) - duals.limit_slopes[t, z]
+        hessian = weight * (piece.curvature(at) - np.diag(split.own_curvature(at)))
+        hessian += np.diag(stiffness)
+        gradient = stiffness * (mean - at) - tangents.limit_slopes[t, z]
         step, multipliers = _limited_step(
             hessian, gradient, piece.rows, piece.limits - piece.rows @ at
         )

@@ -10,21 +10,32 @@ error is the largest change in value over probe states all through the solved ra
 """
 
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 
 from subst_env.arrays import Floats
+from subst_env.errors import InputError
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
-from subst_env.model.shocks import demand_spread
+from subst_env.model.shocks import demand_spread, mean_customers
 from subst_env.solvers.accuracy import allowed_error, probe_states, remaining_error, warn_if_missed
 from subst_env.solvers.dp.induction import ValueFunctions, backward_induction
-from subst_env.solvers.dp.limits import MAX_PRODUCTS, affordable, refuse_oversize
 from subst_env.solvers.dp.solution import ExactSolution
 from subst_env.solvers.numerics.grid import TRIES, Span, span_of
+from subst_env.solvers.numerics.memory import memory_limit
 from subst_env.solvers.numerics.progress import ProgressBar
+from subst_env.solvers.numerics.quadrature import joint_rule
+from subst_env.solvers.numerics.splines import Axes
+from subst_env.solvers.period.maximiser.layout import CUSTOMERS, EXTRA
 from subst_env.solvers.period.shortage import smoothing_error
 from subst_env.solvers.ranges import Binds, widening
+
+MAX_PRODUCTS = 4
+"""A fifth would need 20^5 knots a period for a useful accuracy, and 4^5 coefficients a point."""
+_MOST_WORK = 2e9
+"""The most that a period may cost past the first two grids, in coefficients read. Work is counted
+and not timed, so that a result does not depend on the machine's speed."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ def solve_exactly(
 ) -> ExactSolution:
     """Return the optimal policy, to a tolerance relative to the optimal value."""
     plan = _PLANS[min(problem.n_products, MAX_PRODUCTS)]
-    refuse_oversize(problem, plan.points[1])
+    _refuse_oversize(problem, plan.points[1])
     tolerance = tolerance or max(plan.tolerance, 3e-4 * _has_kinks(problem))
     span = span_of(problem, plan.periods_of_stock, max_inventory)
     solution = widening(
@@ -93,7 +104,7 @@ def _refine(
             if met or remaining < 0.1 * unavoidable or points == plan.points[-1]:
                 break
         axes = span.refined(axes, functions.roughness(), plan.points[level + 1])
-        if level and not affordable(problem, axes, _NODES[level + 1]):
+        if level and not _affordable(problem, axes, _NODES[level + 1]):
             break
     assert solution is not None
     return solution
@@ -108,3 +119,35 @@ def _measure(functions: ValueFunctions, probes: dict[int, Floats], precision: fl
     """Return the expected value, then the value at every probe."""
     values = [functions.optimum(states, t, precision).value for t, states in probes.items()]
     return np.concatenate([[functions.expected_value()], *values])
+
+
+def _affordable(problem: Problem, axes: Axes, nodes: int) -> bool:
+    """Tell whether a grid fits in memory, and one evaluation of G at every knot in `_MOST_WORK`."""
+    weights, rule = joint_rule(problem, int(mean_customers(problem).argmax()), nodes)
+    demand = rule[..., CUSTOMERS] * scales_of(problem).share[:, None, None] + rule[..., EXTRA]
+    touched = np.ones(len(weights))
+    for knots, own in zip(axes.knots, demand, strict=True):
+        high, low = (np.searchsorted(knots, knots[:, None] - d) for d in (own.min(1), own.max(1)))
+        touched *= (high - low).mean(0) + 4
+    overhead = 12 * len(axes.knots) * (rule.shape[2] + 2 ** len(axes.knots))
+    work = (touched + overhead).sum() * axes.points ** len(axes.knots)
+    return bool(work <= _MOST_WORK) and _bytes(problem, axes.points) <= memory_limit()
+
+
+def _refuse_oversize(problem: Problem, points: int) -> None:
+    """Raise `InputError` if even a coarse grid is too large."""
+    size, memory = problem.n_products, memory_limit()
+    needed = _bytes(problem, points if size <= MAX_PRODUCTS else 20)
+    if size > MAX_PRODUCTS or needed > memory:
+        raise InputError(
+            f"Backward induction takes at most {MAX_PRODUCTS} products and {memory / 1e9:.1f} "
+            f"GB of memory here. A grid for {size} products and {problem.horizon} periods would "
+            f'need {Decimal(needed) / 10**9:.3g} GB. Use method="decomposition", which gives a '
+            "near-optimal policy with a bound."
+        )
+
+
+def _bytes(problem: Problem, points: int) -> int:
+    """This grid's coefficients and the last one's, and the working arrays of one period."""
+    size = problem.n_products
+    return 8 * (points + 2) ** size * (2 * problem.horizon + 14 * size + 100)

@@ -12,7 +12,6 @@ from subst_env.solvers.numerics.splines import Axes
 from subst_env.solvers.optimum import Optimum
 from subst_env.solvers.paper.algorithms import StagedPolicy
 from subst_env.solvers.period.stage import Stage
-from subst_env.solvers.scoring.estimate import money
 from subst_env.solvers.scoring.regret import split_regret
 from subst_env.solvers.solution import stored_array
 
@@ -73,12 +72,8 @@ class ExactSolution(Optimum, StagedPolicy):
         return cls(problem, functions, top, *(state[key] for key in _PLAIN))
 
     def __repr__(self) -> str:
-        caveat = "" if self.converged else " (the tolerance was not met)"
-        return (
-            f"Optimal value of {self.problem.name}: {money(self.expected_value)} "
-            f"+/- {self.error:.2g}{caveat}, by backward induction with "
-            f"{self.functions.axes.points} points an axis"
-        )
+        points = self.functions.axes.points
+        return f"{self.summary()}, by backward induction with {points} points an axis"
 
 
 _PLAIN = ("expected_value", "error", "converged", "failures")

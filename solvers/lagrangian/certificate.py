@@ -12,14 +12,13 @@ from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.solvers.accuracy import allowed_error, warn_if_missed
 from subst_env.solvers.lagrangian.coupling import Multipliers, offer_of
-from subst_env.solvers.lagrangian.joint import on_calendar
 from subst_env.solvers.lagrangian.policy import ShopPolicy, without_switching
 from subst_env.solvers.lagrangian.programme import Programme, Solved
 from subst_env.solvers.lagrangian.ranges import Range, ranges_of, settled
 from subst_env.solvers.lagrangian.shares import even_grid, whole_grid
 from subst_env.solvers.lagrangian.solution import ShopSolution
 from subst_env.solvers.lagrangian.tables import starts
-from subst_env.solvers.lagrangian.tuning import MAX_STEPS, tune
+from subst_env.solvers.lagrangian.tuning import MAX_STEPS, on_calendar, tune
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.reference import ReferenceSolution
 from subst_env.solvers.solution import Solution

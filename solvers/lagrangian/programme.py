@@ -93,9 +93,8 @@ class Solved:
     """The mean over the start, with the worth of the starting stock."""
     slopes: Floats
     """The value's derivatives (6, T), undiscounted, in each period's charge, penalty coefficient,
-    least charge, Lagrange multiplier, weight and part of the joint cost."""
-    ordering: Floats
-    """The chance of an order in each period."""
+    least charge, Lagrange multiplier, weight and part of the joint cost. The last is minus the
+    chance of an order."""
     peaks: Floats
     """The highest position (T, size) that a best order reaches, from each position or a lower."""
     sunk: float
@@ -180,19 +179,18 @@ class Programme:
             np.maximum.at(peaks[t], axis.positions, (axis.positions + cells) * (cells > 0))
         mass, position = self._start
         value = float(mass @ values[0] + position * problem.purchase[0, j])
-        slopes, ordering, sunk = np.zeros((5, periods)), np.zeros(periods), 0.0
+        slopes, sunk = np.zeros((6, periods)), 0.0
         for t, (outlook, (picks, outside)) in enumerate(zip(self._outlooks, chosen, strict=True)):
-            ordering[t] = mass @ (placed[t] > 0)
+            slopes[-1, t] = -mass @ (placed[t] > 0)
             mass, visits = follow(links, mass, placed[t], picks, outlook.survival)
             sunk += 0.0 if problem.lost_sales else axis.step * np.vdot(visits, outlook.loss)
             if outside is not None:
-                slopes[:, t] = beta * self._slopes(t, multipliers, outside, visits)
+                slopes[:-1, t] = beta * self._slopes(t, multipliers, outside, visits)
         peaks = (axis.floor + np.maximum.accumulate(peaks, 1)) * axis.step
         table = ProductTable(
             axis, values[:-1], np.array(orders).astype(np.float32), not problem.lost_sales
         )
-        slopes = np.vstack([slopes, -ordering])
-        return Solved(table, value, slopes, ordering, peaks, float(sunk))
+        return Solved(table, value, slopes, peaks, float(sunk))
 
     def _customers(self, t: int) -> float:
         customers = mean_customers(self.problem)

@@ -4,9 +4,13 @@ The bound is worked out on coarse lattices, and its gradient by following each p
 decisions. It has a kink wherever a product changes its plan, and its curvature varies by orders of
 magnitude between variables. So each variable moves against the sign of its own derivative, by a
 step that grows while that sign holds and halves when it flips (Rprop: Riedmiller and Braun, 1993).
+
+Of a joint order cost, each product pays a part whenever it orders. The parts sum to the whole, so
+no real decision pays more. That lets a product order alone too cheaply, so the policy plans for a
+calendar: on its days the cost is paid anyway, and on others a product must expect to pay all of it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +30,12 @@ _GROWTH, _LONGEST = 1.3, 10.0
 """What a step grows by, up to so many times the first. More growth overshoots for longer."""
 _COMMON = 3
 """How many of a period's variables belong to no product."""
+_CALENDARS = 60
+"""The most that are tried. Each costs as much as a step of the search for multipliers."""
+_SAMPLED = 16
+"""The most products that a calendar is tried on."""
+
+Days = frozenset[int]
 
 
 def tune(
@@ -103,3 +113,37 @@ def _reweighted(parts: Floats, logs: Floats) -> Floats:
     """Multiply parts (T, J) by e^logs, and keep each period's sum."""
     scaled = (parts + 1e-300) * np.exp(logs.clip(-8, 8))
     return parts.sum(1, keepdims=True) * (scaled / scaled.sum(1, keepdims=True))
+
+
+def on_calendar(programmes: Sequence[Programme], given: Multipliers) -> Multipliers:
+    """Return the joint costs of the best calendar found: a regular one, improved day by day."""
+    problem, size = programmes[0].problem, len(programmes)
+    sampled, periods = programmes[:: -(-size // _SAMPLED)], range(problem.horizon)
+    cost = problem.joint_order_cost * problem.discount ** np.array(periods)
+    values: dict[Days, float] = {}
+
+    def costs(days: Days) -> Multipliers:
+        is_closed = np.array([t not in days for t in periods])
+        return replace(given, joint=np.outer(problem.joint_order_cost * is_closed, np.ones(size)))
+
+    def value(days: Days) -> float:
+        if days not in values and len(values) < _CALENDARS:
+            solved, scale = [own.solve(costs(days)) for own in sampled], size / len(sampled)
+            used = np.minimum(scale * -sum(own.slopes[-1] for own in solved), 1)
+            values[days] = scale * sum(own.value for own in solved) - (cost * used)[[*days]].sum()
+        return values.get(days, -np.inf)
+
+    intervals = [n for n in (1, 2, 3, 4, 5, 6, 8, 12, 18, 27) if n <= problem.horizon]
+    every = max(intervals, key=lambda n: value(frozenset(periods[::n])))
+    best = max((frozenset(periods[first::every]) for first in range(min(every, 4))), key=value)
+    while better := [days for days in _near(best, problem.horizon) if value(days) > value(best)]:
+        best = max(better, key=value)
+    return costs(best)
+
+
+def _near(days: Days, horizon: int) -> Iterator[Days]:
+    """Yield calendars with one day dropped or moved, the last first, or with one more."""
+    for day in sorted(days, reverse=True):
+        yield days - {day}
+        yield from (days - {day} | {new} for new in (day - 1, day + 1) if 0 <= new < horizon)
+    yield from (days | {day} for day in range(horizon))

@@ -111,16 +111,13 @@ class _Search:
         """Play long enough for the discount, or weigh the periods so that both ends fade out."""
         problem = self.problem
         settling = 20 + 3 * int(problem.lead_time.max())
-        length = settling + (200 if scales_of(problem).batch.any() else 100)
-        self.weights = (
-            np.sin(
-                np.pi * np.arange(-settling, length - settling).clip(min=0) / (length - settling)
-            )
-            ** 0.5
-        )
         if problem.discount < 1:
             length = int(min(settling + 4 / (1 - problem.discount), 400))
             self.weights = problem.discount ** np.arange(length)
+        else:
+            counted = 200 if scales_of(problem).batch.any() else 100
+            length, since = settling + counted, np.arange(-settling, counted).clip(min=0)
+            self.weights = np.sin(np.pi * since / counted) ** 0.5
         self.played = self.played.replace(episode_length=length)
 
     def demand(self, shares: Floats) -> Floats:

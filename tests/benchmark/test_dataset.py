@@ -159,7 +159,7 @@ def test_normalised_scores_run_from_the_random_policy_to_the_optimal_one(solutio
 
 
 def test_a_problem_that_cannot_be_solved_is_recorded_without_scores(monkeypatch):
-    monkeypatch.setattr("subst_env.solvers.dp.limits.memory_limit", lambda: 0)
+    monkeypatch.setattr("subst_env.solvers.dp.refinement.memory_limit", lambda: 0)
     monkeypatch.setattr(module, "solve", lambda problem, **_: solve(problem, "dp"))
     with pytest.warns(UserWarning, match="no reference scores"):
         assert "ref_max_score" not in record_dataset(PROBLEM, "random", 1).storage.metadata

@@ -6,7 +6,7 @@ from scipy import stats
 
 from subst_env import InputError, load_problem
 from subst_env.solvers import AccuracyWarning, solve
-from subst_env.solvers.dp import limits
+from subst_env.solvers.dp import refinement
 from subst_env.solvers.period.maximiser.batches import Batch
 from tests.oracle import tree_optimum
 from tests.problems import (
@@ -185,7 +185,7 @@ def test_four_products_with_fixed_prices_are_four_problems_of_one():
 
 
 def test_a_tolerance_out_of_reach_is_reported(monkeypatch):
-    monkeypatch.setattr(limits, "_MOST_WORK", 1e6)
+    monkeypatch.setattr(refinement, "_MOST_WORK", 1e6)
     with pytest.warns(AccuracyWarning, match="tolerance of 1e-10 was not met"):
         solution = solve(reference("logit-proportional"), tolerance=1e-10)
     assert not solution.converged
