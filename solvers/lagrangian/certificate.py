@@ -1,7 +1,8 @@
 """From a shop to a certified policy: tune the bound, solve each product finely, and simulate."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -92,12 +93,17 @@ def _tuned(
 ) -> tuple[list[Range], Multipliers]:
     """Find the ranges and the multipliers on coarse lattices."""
     multipliers = first = Multipliers.first(problem)
-    spans = [_snug(span, first)[0] for span in spans]
+    builders = [lru_cache(1)(_coarse) for _ in spans]  # most ranges stay, and keep their tables
+
+    def coarse(span: Range) -> Programme:
+        return builders[span.product](span)
+
+    spans = [_snug(span, coarse, first)[0] for span in spans]
     is_tied = any(offer_of(problem, t).prices is None for t in range(problem.horizon))
     for _ in range(_SEARCHES * (is_tied or bool(problem.joint_order_cost.any()))):
         bar.start("Tightening the bound", MAX_STEPS)
-        multipliers, least = tune([_coarse(span) for span in spans], first, bar.advance)
-        found = [_snug(span, multipliers) for span in spans]
+        multipliers, least = tune([coarse(span) for span in spans], first, bar.advance)
+        found = [_snug(span, coarse, multipliers) for span in spans]
         spans = [span for span, _ in found]
         # The search may have favoured multipliers that reward orders too large for it to see.
         if sum(value for _, value in found) - least <= _WORTH_MORE_WORK * abs(least):
@@ -137,9 +143,11 @@ def _second_plan(spans: list[Range], multipliers: Multipliers, bar: ProgressBar)
     return ShopPolicy(problem, [solved.table for _, _, solved in found], multipliers.guesses)
 
 
-def _snug(span: Range, multipliers: Multipliers) -> tuple[Range, float]:
+def _snug(
+    span: Range, build: Callable[[Range], Programme], given: Multipliers
+) -> tuple[Range, float]:
     """Return a range that holds the best orders, and their value on a coarse lattice."""
-    span, _, solved = settled(span, _coarse, multipliers)
+    span, _, solved = settled(span, build, given)
     has_pipeline = span.problem.lead_time[span.product] > 1  # slack is then costly
     return span.trimmed(solved) if has_pipeline else span, solved.value
 
