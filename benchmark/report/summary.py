@@ -307,7 +307,9 @@ def _row(runs: list[Run], base_stock: list[Run] | None) -> Row:
         note=_note(runs),
         wasted=_mean(runs, "wasted"),
         served=_mean(runs, "served"),
-        **{key: first.get(key) for key in ("encoding", "reward", "tuning")},
+        encoding=first.get("encoding"),
+        reward=first.get("reward"),
+        tuning=first.get("tuning"),
         curve=_curve([run["curve"] for run in runs if run.get("curve")]),
     )
 

@@ -60,10 +60,10 @@ class Trainer:
             made = function(subject, seed=seed, **settings)
         else:
             made = function(subject, seed, **settings)
-        return _followed(made, watch) if inspect.isgenerator(made) else _checkpoint(made)
+        return _followed(made, watch) if isinstance(made, Generator) else _checkpoint(made)
 
 
-def _followed(training: Generator[Any, None, Any], watch: Watch) -> Checkpoint:
+def _followed(training: Generator[Any, Any, Any], watch: Watch) -> Checkpoint:
     made, before = None, -1
     while True:
         try:

@@ -73,7 +73,7 @@ class Training:
 
     def terms(self) -> dict[str, Any]:
         """Return, as JSON-able data, all that decides the result."""
-        code = {} if self.code is None else {"code": self.code}
+        code: dict[str, Any] = {} if self.code is None else {"code": self.code}
         if isinstance(self.agent, Trainer):
             code["trained on"] = self.family and _family_key(self.family)
         return {"steps": self.steps} | self.settings | code

@@ -68,8 +68,8 @@ def _run_ours(job: Job, solution: solvers.Solution, curves: bool) -> Result:
             problem, agent, job.seed or 0, training.steps, settings=settings, solution=judge
         )
         tuning = tuning_of(agent, problem.name, problem.fingerprint) if agent in AGENTS else None
-        facts = checked_settings(problem, agent, settings).in_words(problem)
-        facts |= {"tuned": tuning == TUNED_ON, "tuning": tuning}
+        facts = {"tuned": tuning == TUNED_ON, "tuning": tuning}
+        facts |= checked_settings(problem, agent, settings).in_words(problem)
     score = solvers.evaluate(policy, solution, job.scoring.episodes, job.scoring.evaluation_seed)
     return _result(job, policy, solution, score, facts)
 
@@ -84,6 +84,7 @@ def _run_trainer(
     """Train a user's agent. The time that its curves take is not counted as training."""
     scoring, seed, folder = jobs[0].scoring, jobs[0].seed or 0, Path.cwd()
     points: list[list[dict[str, Any]]] = []
+    started = time.process_time()
 
     def scores(made: Checkpoint, episodes: int, seed: int) -> list[solvers.Evaluation]:
         keywords = {key: value for key, value in made.items() if key not in STATED}
@@ -107,7 +108,7 @@ def _run_trainer(
 
     with blamed_on(trainer.label), ExitStack() as undo:
         undo.callback(os.chdir, folder)
-        subject, started = training.family or scoring.problem, time.process_time()
+        subject = training.family or scoring.problem
         made = trainer.train(subject, seed, training.steps, training.settings, watch)
         facts = _stated(made) | {"seconds": time.process_time() - started}
         if hasattr(env := made.get("env"), "close"):
@@ -123,7 +124,7 @@ def _run_trainer(
                 f"{trainer.label} sees the state of a hidden market, so it has another optimum "
                 "than the other rows. Benchmark it on the problem with market.hidden = false."
             )
-        own = {"curve": [point[i] for point in points]} if points else {}
+        own: dict[str, Any] = {"curve": [point[i] for point in points]} if points else {}
         if score.replies:
             own["encoding"] = "text"
         elif score.reading:  # each part ends with where it came from
