@@ -407,6 +407,7 @@ def _checked(result: Any, space: spaces.Space[Any], count: int) -> Any:
             f"Return an action in {space}. To return decisions, subclass Policy."
             + ' Of a dict, pass the entry, as in `lambda o: agent(o)["action"]`.'
             * isinstance(result, dict)
+            + " For a function of chat messages, pass text=True (--text)." * isinstance(result, str)
         )
     shape = (count, *space.shape)
     if array.shape != shape:
