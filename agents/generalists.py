@@ -125,7 +125,7 @@ class _Shops(DummyVecEnv):
 
     def reset(self) -> Any:
         env: Any = self.envs[0]
-        self.batches = [env._batch_of(env._drawn(self.rng), COPIES) for _ in range(SHOPS)]
+        self.batches = [env._batch_of(env.family.draw(self.rng), COPIES) for _ in range(SHOPS)]
         for batch in self.batches:
             batch.restart(rows_of(batch.draw(self.rng, [0]), np.zeros(COPIES, np.int64)))
         return np.vstack([batch.observe() for batch in self.batches])

@@ -171,9 +171,5 @@ class SubstVecEnv(BatchEnv, VecEnv):
     def _infos(self, outcome: Floats) -> list[dict[str, Any]]:
         if not self.infos:
             return [{} for _ in range(self.num_envs)]
-        columns: dict[str, Any] = {key: outcome[row] for key, row in self._batch.told.items()}
-        if self.reveal:
-            columns["market"] = self._batch.markets()
-        if self._tells_mask:
-            columns["action_mask"] = self._info_mask()
+        columns = self._told(outcome)
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

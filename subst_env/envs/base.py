@@ -145,6 +145,15 @@ class BatchEnv:
         masks = encoding.masks(self.period)
         return masks | True if encoding.raw and encoding.raw.blind else masks  # they tell capacity
 
+    def _told(self, outcome: Floats) -> dict[str, Any]:
+        """Return what `info` holds of an outcome (key, ..., J)."""
+        told: dict[str, Any] = {key: outcome[row] for key, row in self._batch.told.items()}
+        if self.reveal:
+            told["market"] = self._batch.markets()[self._shown]
+        if self._tells_mask:
+            told["action_mask"] = self._info_mask()
+        return told
+
     def _info_mask(self) -> NDArray[np.int8]:
         """Return the masks in the type that `Space.sample` takes."""
         return self.action_masks().view(np.int8)

@@ -66,18 +66,12 @@ class SubstFamilyEnv(SubstEnv):
             check_shape(shop, shape_of(self.family.train[0]))
             self._open(shop)
         elif self._set_aside is None:
-            self._open(self._drawn(self.np_random))
+            self._open(self.family.draw(self.np_random))
         return super().reset(options=options)
-
-    def _info(self, rows: Any) -> dict[str, Any]:
-        return self._market_info(rows)
 
     def _open(self, shop: Problem) -> None:
         """Replace the batch with one of this shop."""
         vars(self).update(_batch=self._batch_of(shop, 1), problem=shop)
-
-    def _drawn(self, rng: np.random.Generator) -> Problem:
-        return self.family.train[rng.integers(len(self.family.train))]
 
     def _batch_of(self, shop: Problem, count: int) -> Batch:
         encoding = encoding_of(shop, self.actions, raw=self._batch.encoding.raw)

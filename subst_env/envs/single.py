@@ -147,8 +147,8 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
         return function(self, *arguments)
 
     def _info(self, rows: Floats) -> dict[str, Any]:
-        if self._batch.has_market:
-            return self._market_info(rows)
+        if self._batch.has_market or self._batch.hides:
+            return self._told(rows)
         # Spelled out because dict(zip(...)) is slower, and this is a quarter of a step.
         info: dict[str, Any] = {
             "inventory": rows[0],
@@ -168,14 +168,6 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
             info["lost_sale_cost"] = rows[15]
             if len(rows) > len(info):
                 info["waste"], info["waste_cost"] = rows[16], rows[17]
-        if self._tells_mask:
-            info["action_mask"] = self._info_mask()
-        return info
-
-    def _market_info(self, rows: Floats) -> dict[str, Any]:
-        info: dict[str, Any] = {key: rows[row] for key, row in self._batch.told.items()}
-        if self._batch.reveals:
-            info["market"] = self._batch.markets()[0]
         if self._tells_mask:
             info["action_mask"] = self._info_mask()
         return info

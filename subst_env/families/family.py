@@ -51,9 +51,10 @@ class Family:
         if both := [shop.name for shop in self.test if shop.fingerprint in trained]:
             raise InputError(f"The test shop {both[0]!r} is also trained on. Take it out of one.")
 
-    def draw(self, seed: int) -> Problem:
+    def draw(self, seed: int | np.random.Generator) -> Problem:
         """Return a training shop, at random."""
-        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        is_stream = isinstance(seed, np.random.Generator)
+        rng = np.random.default_rng(seed if is_stream else whole_number("seed", seed, 0))
         return self.train[rng.integers(len(self.train))]
 
     def __repr__(self) -> str:
