@@ -143,21 +143,18 @@ class Stage:
         `shares` are (lowest, highest), and `start` is (level, share). All broadcast to (J, n), but
         `entropy` is (J,). `grid` is n if only the lowest level varies along a row, and it rises.
         """
-        each = np.broadcast_arrays(
-            levels[0], shares[0], levels[1], shares[1], *start, slope, quadratic
-        )
-        lower, upper, points, terms = np.stack(each).reshape(4, 2, -1).swapaxes(1, 2).copy()
-        (size, count), rows = each[0].shape, len(lower)
+        bounds = levels[0], shares[0], levels[1], shares[1]
+        each = np.broadcast_arrays(*bounds, *start, slope, quadratic)
+        (size, count), columns = each[0].shape, [own.ravel() for own in each]
+        lower, upper, points = (np.column_stack(columns[i : i + 2]) for i in (0, 2, 4))
         product, entropy = np.arange(size).repeat(count), np.zeros(size) + entropy
-        linear = self._linear[product, None]
-        linear[:, 0, at.SHARE] += terms[:, 0]
-        curved = terms[:, 1, None, None].copy(), entropy, bool(entropy.any())
-        payoff = Payoff(
-            linear, *curved, False, np.zeros((rows, 0, 1)), np.zeros((rows, 0)), self._units
-        )
+        linear, limits = self._linear[product, None], np.zeros((len(product), 0))
+        linear[:, 0, at.SHARE] += columns[6]
+        curved = columns[7].reshape(-1, 1, 1).copy(), entropy, bool(entropy.any())
+        payoff = Payoff(linear, *curved, False, limits[..., None], limits, self._units)
         batch = Batch(payoff, self.shortage, self.future, product, lower, upper, PRECISION)
         found = batch.solve(points, points, grid)
-        return OwnMaxima(*np.vstack([found.points.T, found.results.T]).reshape(-1, size, count))
+        return OwnMaxima(*(own.reshape(size, count) for own in (*found.points.T, *found.results.T)))
 
     def best_orders(self, inventory: Floats, shares: Floats) -> Maximum:
         """Maximise over y >= inventory alone, starting from the optimum's safety stock."""
@@ -224,8 +221,8 @@ class Stage:
         return Payoff(terms, *curved, True, rows, limits, self._units)
 
     def _batch(self, payoff: Payoff, lower: Floats, upper: Floats, precision: float) -> Batch:
-        bounds = np.zeros(len(lower), np.int64), *map(np.ascontiguousarray, (lower, upper))
-        return Batch(payoff, self.shortage, self.future, *bounds, precision)
+        first, bounds = np.zeros(len(lower), np.int64), (lower.copy(), upper.copy())
+        return Batch(payoff, self.shortage, self.future, first, *bounds, precision)
 
     def _maximise_smooth(self, lower: Floats, upper: Floats, precision: float) -> Maximum:
         """Maximise with one quadratic model of revenue after another, until none gains more."""
@@ -265,12 +262,11 @@ class Stage:
     ) -> Maximum:
         """Maximise over y alone. Revenue is then a constant, so the kernel goes without it."""
         problem, size = self.problem, self.problem.n_products
-        none = map(np.zeros, [size, (1, size), (1, size, size), (1, 0, size), (1, 0)])
+        shapes = (size,), (1, size), (1, size, size), (1, 0, size), (1, 0)
+        none = self._payoff(*(np.zeros(shape) for shape in shapes))
         lower, upper = np.hstack([lowest, shares]), np.hstack([highest, shares])
         near = mean_customers(problem, self.period) * shares if near is None else near
-        found = self._batch(self._payoff(*none), lower, upper, PRECISION).run(
-            np.hstack([near, shares])
-        )
+        found = self._batch(none, lower, upper, PRECISION).run(np.hstack([near, shares]))
         found.value[:] += self._weight * (prices_of(problem, self.period, shares) * shares).sum(1)
         return found
 
