@@ -19,7 +19,8 @@ PAGE = Path(__file__).parents[2] / "docs" / "solver.md"
 def test_the_manuals_table_is_true():
     text = PAGE.read_text("utf-8").split("## What each method handles")[1].split("\n## ")[0]
     header, _, *rows = [line.strip("|").split("|") for line in re.findall(r"^\|.*", text, re.M)]
-    assert [row[0].strip() for row in rows] == list(features.FEATURES)
+    rows = [[name, *row[1:]] for row in rows for name in row[0].split(";")]
+    assert sorted(row[0].strip() for row in rows) == sorted(features.FEATURES)
     listed = {
         name.strip(): {row[0].strip() for row in rows if row[column].strip() == "yes"}
         for column, names in enumerate(header[1:], 1)
