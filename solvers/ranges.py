@@ -5,8 +5,8 @@ Nothing rests on its constants but time. `widening` solves again whenever the so
 bound binds, which it does in one of two ways:
 
 - A best decision presses against the bound. The lattice, `dp` and the decompositions look for that.
-- A solve on wider ranges changes the values. Only that shows a floor which demand takes backlog
-  below. The plain and market solvers check every bound so.
+- A solve on wider ranges changes the values. The lattice checks its floor so, since it is demand
+  that takes backlog there. The plain and market solvers check every bound so (`agreement.py`).
 
 Slack is for scoring: other policies reach states that the best one never does, and their regret
 needs those values. It aims at the environment's largest action, which `model/reach.py` bounds
@@ -27,7 +27,8 @@ from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import demand_at, demand_std, mean_demand
 
-_Range, _Solved = TypeVar("_Range"), TypeVar("_Solved")
+_Range = TypeVar("_Range")
+_Solved = TypeVar("_Solved")
 
 
 class TooLargeError(InputError):

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from subst_env.arrays import Floats, Ints
 from subst_env.errors import InputError
@@ -26,7 +27,7 @@ class Outcomes(NamedTuple):
     """The E ways to end a period, in a row for each kind of shelf and each of P prices."""
 
     starts: Ints
-    sold: Ints
+    sold: NDArray[np.int32]
     """(E, J)."""
     chance: Floats
     """(E, K), in each state of the market."""

@@ -127,7 +127,7 @@ class Expectation:
         operator = self.operator(lengths, carried)
 
         def whole(table: Floats) -> Batches:
-            means = operator(table)[(..., *kept)]
+            means = operator(table)[(slice(None), slice(None), *kept)]
             yield slice(None), np.add(means, added, out=means)
 
         return whole, reward.size

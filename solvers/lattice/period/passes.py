@@ -59,7 +59,7 @@ class Passes:
             after, alone = (np.einsum("ya,xaz->yxz", own, taken) for own in (always, left))
             self.asked.append(after if j else alone)
             overall = after + always[:, None] * (1 - others.sum(1))[:, None]
-            added = (extras.get(b, 0 * b.next_state)[..., None] for b in layout.blocks)
+            added = (extras.get(b, np.zeros(b.next_state.shape))[..., None] for b in layout.blocks)
             self.fixed.append(_mean(layout, overall, added))
             shelf = np.hstack(
                 [np.tile(b.skip + np.arange(b.length), len(b.carried)) for b in layout.blocks]
