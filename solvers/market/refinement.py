@@ -110,7 +110,8 @@ def _first_ranges(problem: Problem, held: Floats, slack: bool) -> tuple[Ranges, 
     floor -= (4 + 4 * slack) * np.sqrt(periods / (1 + lead)) * scales.spread
     floor = np.ceil(floor) * (not problem.lost_sales)
     first = replace(each[0], floor=floor, max_position=position, max_order=order)
-    top = np.maximum(bounds_of(problem, wider(problem, first))[1], slack * (most + 1))
+    offered = np.nan_to_num(most + 1, posinf=0)  # no bound is known if a capacity comes and goes
+    top = np.maximum(bounds_of(problem, wider(problem, first))[1], slack * offered)
     busiest = np.max([scales_of(state).stock for state in states], 0)
     top += slack * np.ceil(4 * busiest) * (problem.state.amounts == 1)  # It costs little.
     start = problem.state.position(problem.start_rows(problem.start_high))

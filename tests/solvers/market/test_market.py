@@ -196,6 +196,12 @@ def test_losses_add_up_and_never_learning_is_below_bayes_is_below_the_clairvoyan
             assert played.losses.sum(0).mean() < 2 * solution.error + 1e-9
 
 
+def test_a_capacity_may_come_and_go():
+    problem = drawn("lost", same=True, supply={"capacity": {"by_period": [1, "none", 1]}})
+    lattice = solve(problem.markets.states[0]).expected_value
+    assert solve(problem).expected_value == pytest.approx(lattice, rel=2e-6)
+
+
 def test_numbers_may_vary_by_period():
     busy = {"demand": {"market_size": {"by_period": [3, 1]}}}
     market = {"states": {"quiet": {}, "busy": busy}}
