@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
 from subst_env.errors import InputError
-from subst_env.model.decision import Decision, checked_state
+from subst_env.model.decision import Decision
 from subst_env.model.economics import order_costs, transition
 from subst_env.model.problem import Problem
 from subst_env.model.shocks import Episodes
@@ -46,17 +46,8 @@ class ShopSolution(BoundedSolution):
     def __post_init__(self) -> None:
         self.top = np.array([table.axis.stocks[-1] for table in self.tables])
 
-    def decide(
-        self,
-        inventory: ArrayLike,
-        period: int = 0,
-        pipeline: Any = None,
-        ages: Any = None,
-        belief: Any = None,
-        market: Any = None,
-    ) -> Decision:
-        self.check_range(np.atleast_2d(checked_state(self.problem, inventory, pipeline, ages)))
-        return super().decide(inventory, period, pipeline, ages, belief, market)
+    def _check_decidable(self, state: Floats) -> None:
+        self.check_range(state)
 
     def decide_batch(self, inventory: Floats, period: int) -> Decision:
         return self.policy.decide_batch(inventory, period)

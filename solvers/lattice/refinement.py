@@ -211,7 +211,7 @@ def _agreement(narrow: Tables, wide: Tables, base: Floats, enough: float) -> tup
     for j, (old, new) in enumerate(zip(small.axes, large.axes, strict=True)):
         cells = old.cells()
         cells[:, 0] += old.floor - new.floor
-        numbers.append(new.number(new.nearest(cells)))
+        numbers.append(new.number(new.nearest(cells).astype(np.int64)))
         below = base[j] - (old.positions + old.floor + 1) * old.step
         own = (below >= 0) * (below + old.step) / max(base[j] - floors[j], old.step)
         depth = np.maximum.outer(depth, np.where(old.positions <= small.tops[0, j], own, np.inf))

@@ -53,9 +53,13 @@ class Policy(ABC):
         """
         period = checked_period(self.problem, period)
         state = checked_state(self.problem, inventory, pipeline, ages, belief, market)
-        check_seen(self.problem, state)
-        decision = self.decide_batch(np.atleast_2d(state), period)
+        self._check_decidable(rows := np.atleast_2d(state))
+        decision = self.decide_batch(rows, period)
         return decision if state.ndim == 2 else decision[0]
+
+    def _check_decidable(self, state: Floats) -> None:
+        """Raise `InputError` for states (n, W) that a user may not ask `decide` about."""
+        check_seen(self.problem, state)
 
     def predict(
         self,
