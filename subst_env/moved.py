@@ -38,6 +38,7 @@ MODULES = {
     **_room("agents", "agents.learners", "learner pathwise adjoint sb3 networks soap"),
     **_room("agents", "agents.learners", "settings rewards"),
     "solvers.scoring.longrun.outcomes": "solvers.scoring.longrun.markov",
+    "solvers.scoring.longrun.exact": "solvers.scoring.longrun.chain",
     "solvers.dp.limits": "solvers.dp.refinement",
     "solvers.decomposition.roots": "solvers.decomposition.lookahead",
     "solvers.decomposition.products": "solvers.period.stage",

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any, overload
 
 from subst_env.envs import SubstEnv
@@ -15,21 +14,12 @@ from subst_env.solvers.policies.policy import Policy
 from subst_env.solvers.scoring.adapters import Actor
 from subst_env.solvers.scoring.conversation import Speaker, episodes_for, speaks
 from subst_env.solvers.scoring.harness import Harness
-from subst_env.solvers.scoring.longrun.chain import Probe, UnstableError
-from subst_env.solvers.scoring.longrun.exact import exact_score
-from subst_env.solvers.scoring.longrun.markov import NoExactValueError
 from subst_env.solvers.scoring.matching import environment_for, observed_by
 from subst_env.solvers.scoring.replay import replaying
-from subst_env.solvers.scoring.result import READING, Comparison, Evaluation, FamilyEvaluation
+from subst_env.solvers.scoring.result import Comparison, Evaluation, FamilyEvaluation
 from subst_env.solvers.scoring.rollout import batch_size, decided, play
-from subst_env.solvers.scoring.sampling import Player, measured, played_by
 from subst_env.solvers.scoring.shops import check_units_are_told, pinned, shops_to_test, units_of
-from subst_env.solvers.scoring.verdict import (
-    exact_verdict,
-    per_optimum,
-    sampled_verdict,
-    solution_key,
-)
+from subst_env.solvers.scoring.verdict import per_optimum, scored, solution_key
 from subst_env.solvers.solution import Solution
 from subst_env.solvers.solve import solve
 
@@ -100,25 +90,23 @@ def evaluate(  # type: ignore[misc]
         InputError: If the agent, the environment and the solution do not fit each other, or if
             what the agent returns could mean two things.
     """
+    owner = getattr(policy, "__self__", policy)  # of a bound `predict`
     if isinstance(solution, Family | str):
         options: dict[str, Any] = {"env": env, "actions": actions, "observe": observe}
         options |= {"batched": batched, "deterministic": deterministic, "reset": reset}
         options |= {"units": units, "limits": limits, "text": text}
         shops = shops_to_test(solution).items()
-        check_units_are_told(getattr(policy, "__self__", policy), env, units, text)
+        check_units_are_told(owner, env, units, text)
         return FamilyEvaluation(
             {name: evaluate(policy, solve(own), episodes, seed, **options) for name, own in shops}
         )
     check_solution(solution, "evaluate(policy, solve(problem))")
     text = speaks(text, env)
-    episodes, seed = (
-        whole_number("episodes", episodes_for(episodes, text), 2, MAX_EPISODES),
-        whole_number("seed", seed, 0),
-    )
+    episodes = whole_number("episodes", episodes_for(episodes, text), 2, MAX_EPISODES)
+    seed = whole_number("seed", seed, 0)
     deterministic = true_or_false("deterministic", deterministic)
     if actions is not None:
         one_of("actions", actions, ACTIONS)
-    owner = getattr(policy, "__self__", policy)  # of a bound `predict`
     observe, told = observed_by(owner, solution.problem, env, observe)
     raw = units_of(owner, solution.problem, env, units, limits)
     notices = [_BLIND] if raw and raw.blind else []
@@ -135,24 +123,21 @@ def evaluate(  # type: ignore[misc]
             raise InputError("With text, leave out actions=, batched=, units= and deterministic=.")
         harness = Harness(TextWrapper(SubstEnv(problem, observe=observe)) if env is None else env)
         harness.check(problem)
-        with replaying(
-            speaker := Speaker(policy, harness, reset), harness, problem, seed
-        ) as replay:
-            played = measured(played_by(replay.play, problem, episodes, seed), problem, solution)
-        result = replace(sampled_verdict(played, solution, seed), replies=speaker.totals())
-        return _noting(result, notices + speaker.notices)
+        speaker = Speaker(policy, harness, reset)
+        with replaying(speaker, harness, problem, seed) as replay:
+            result = scored(replay.play, None, solution, episodes, seed)
+        return _noting(replace(result, replies=speaker.totals()), notices + speaker.notices)
     if isinstance(policy, Policy) and env is None and policy.observes is None:
         player, probe = partial(play, policy, problem), partial(decided, policy, problem)
-        result = _scored(player, probe, solution, episodes, seed)
+        result = scored(player, probe, solution, episodes, seed)
         return _noting(result, notices + [_NO_NOISE] * (not deterministic))
     actor = Actor(policy, batched, deterministic, reset)
     actor.observe, actor.raw = observe, raw
     with pinned(owner, env, problem):
         harness = environment_for(actor, problem, env, actions, min(episodes, batch_size(problem)))
         with replaying(actor, harness, problem, seed) as replay:
-            result = _scored(replay.play, replay.probe, solution, episodes, seed)
-    is_ours = isinstance(actor.agent, Policy)
-    reading = None if is_ours else {part: actor.reading[part] for part in READING}
+            result = scored(replay.play, replay.probe, solution, episodes, seed)
+    reading = None if isinstance(actor.agent, Policy) else dict(sorted(actor.reading.items()))
     if reading and observe:
         reading["view"] = f"{observe}, {told}"
     if reading and raw:
@@ -232,29 +217,6 @@ def revealed(solution: Solution) -> Solution:
             "solve(problem.revealed)."
         )
     return seen  # type: ignore[no-any-return]
-
-
-def _scored(
-    player: Player, probe: Probe, solution: Solution, episodes: int, seed: int
-) -> Evaluation:
-    problem = solution.problem
-    batches = played_by(player, problem, episodes, seed)
-    if not (problem.infinite and problem.whole_units and solution.exact):
-        return sampled_verdict(measured(batches, problem, solution), solution, seed)
-    first, lazily = next(batches)
-    turns = list(lazily)
-    batches = chain([(first, turns)], batches)
-    try:
-        if exact := exact_score(probe, turns, solution):
-            return exact_verdict(exact, measured(batches, problem, None), solution, seed)
-        why: Exception = NoExactValueError("it has memory or acts by chance")
-    except NoExactValueError as error:
-        why = error
-    result = sampled_verdict(measured(batches, problem, solution), solution, seed)
-    if isinstance(why, UnstableError) and problem.discount == 1:
-        notice = f"The policy is unstable: {why}. The figures are of these episodes alone."
-        return replace(result, settled=False, notice=notice)
-    return _noting(result, [f"The policy's score is estimated from episodes, because {why}."])
 
 
 def _noting(result: Evaluation, notices: list[str]) -> Evaluation:

@@ -74,40 +74,8 @@ def environment_for(
     actor: Actor, problem: Problem, env: Any, actions: str | None, count: int
 ) -> Harness:
     """Return where an agent is to play, with up to `count` copies if we make the environment."""
-    if env is None:
-        return _own_environment(actor, problem, actions, count)
-    return _given_environment(actor, problem, Harness(env), actions, "env=")
-
-
-def _given_environment(
-    actor: Actor, problem: Problem, harness: Harness, actions: str | None, source: str
-) -> Harness:
-    """Return an environment, if the agent and the problem fit it."""
-    agent, played = actor.agent, harness.encoding
-    harness.check(problem)
-    _check_actions(actions, played.actions, "The environment")
-    theirs = getattr(agent, "action_space", None)
-    if isinstance(theirs, spaces.Space) and not _same(theirs, harness.action_space):
-        raise InputError(
-            f"The agent acts in {theirs}, and the environment takes {harness.action_space}. "
-            + _PASS_ENV
-        )
-    shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    given = harness.observation_space.shape
-    if shape is not None and given is not None and sorted(shape) != sorted(given):
-        raise InputError(
-            f"The agent takes observations of shape {tuple(shape)}, and the environment gives "
-            f"{given}. {_PASS_ENV}"
-        )
-    _check_wrappers(actor, problem, harness.effects, harness.layers, source == "env=")
-    _note_another_environment(actor, played)
-    actor.reading["actions"] = f"{played.actions}, from {source}"
-    actor.reading["wrappers"] = f"{', '.join(harness.effects) or 'none'}, from {source}"
-    return harness
-
-
-def _own_environment(actor: Actor, problem: Problem, actions: str | None, count: int) -> Harness:
-    """Return the environment for an agent that came without one, or refuse to guess."""
+    if env is not None:
+        return _given_environment(actor, problem, Harness(env), actions, "env=")
     agent, held, label = actor.agent, held_by(actor.agent), label_of(actor.agent)
     source = "the model's environment" if held else "its spaces" if label else "actions="
     if held is not None:
@@ -155,6 +123,33 @@ def _own_environment(actor: Actor, problem: Problem, actions: str | None, count:
     if actor.takes_batches:
         return Harness(SubstVectorEnv(problem, count, **options))
     return Harness(SubstEnv(problem, **options))
+
+
+def _given_environment(
+    actor: Actor, problem: Problem, harness: Harness, actions: str | None, source: str
+) -> Harness:
+    """Return an environment, if the agent and the problem fit it."""
+    agent, played = actor.agent, harness.encoding
+    harness.check(problem)
+    _check_actions(actions, played.actions, "The environment")
+    theirs = getattr(agent, "action_space", None)
+    if isinstance(theirs, spaces.Space) and not _same(theirs, harness.action_space):
+        raise InputError(
+            f"The agent acts in {theirs}, and the environment takes {harness.action_space}. "
+            + _PASS_ENV
+        )
+    shape = getattr(getattr(agent, "observation_space", None), "shape", None)
+    given = harness.observation_space.shape
+    if shape is not None and given is not None and sorted(shape) != sorted(given):
+        raise InputError(
+            f"The agent takes observations of shape {tuple(shape)}, and the environment gives "
+            f"{given}. {_PASS_ENV}"
+        )
+    _check_wrappers(actor, problem, harness.effects, harness.layers, source == "env=")
+    _note_another_environment(actor, played)
+    actor.reading["actions"] = f"{played.actions}, from {source}"
+    actor.reading["wrappers"] = f"{', '.join(harness.effects) or 'none'}, from {source}"
+    return harness
 
 
 def kind_of_actions(agent: Any, problem: Problem) -> str:
@@ -215,7 +210,7 @@ def _check_label(label: Label, actions: str | None, held: Harness | None, proble
     kind = label["actions"]
     if held is None:
         _check_actions(actions, kind, "The environment that the model was made for")
-    if held is not None and actions != kind:
+    elif actions != kind:
         raise InputError(
             f"The model was made for actions={kind!r}, and holds an environment with actions="
             f"{actions!r}. Pass the one that it is to be scored in as env=."

@@ -9,7 +9,6 @@ from subst_env.arrays import Floats
 from subst_env.solvers.scoring.estimate import Estimate, money
 
 NO_GAP = "no gap is proven"
-READING = "actions", "memory", "sampling", "wrappers"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,10 +103,8 @@ class Evaluation:
 
     def __repr__(self) -> str:
         limit, best = "at most " * (self.method == "bound"), money(self.optimal_value)
-        is_reference, exactly = (
-            self.method == "reference",
-            ", with no sampling" * (not self.sampled),
-        )
+        is_reference = self.method == "reference"
+        exactly = ", with no sampling" * (not self.sampled)
         regret = f"{limit}{self.regret}"
         if not self.has_gap:
             regret += exactly + ", not settled" * (not self.settled)

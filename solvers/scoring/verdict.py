@@ -3,17 +3,19 @@
 import hashlib
 import json
 from dataclasses import replace
+from itertools import chain
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from subst_env.arrays import Floats
 from subst_env.solvers.scoring.estimate import Estimate
-from subst_env.solvers.scoring.longrun.exact import Exact
+from subst_env.solvers.scoring.longrun.chain import LongRun, Probe, UnstableError, long_run
+from subst_env.solvers.scoring.longrun.markov import NoExactValueError
 from subst_env.solvers.scoring.longrun.weights import SHORTEST
 from subst_env.solvers.scoring.regret import beaten_text
 from subst_env.solvers.scoring.result import Evaluation
-from subst_env.solvers.scoring.sampling import Sample, sample
+from subst_env.solvers.scoring.sampling import Player, Sample, measured, played_by, sample
 from subst_env.solvers.solution import Solution
 
 _SOLVER_SAMPLES: "WeakKeyDictionary[Solution, dict[tuple[int, int], Sample]]" = WeakKeyDictionary()
@@ -21,6 +23,8 @@ _ENOUGH = 100
 """The fewest episodes whose standard error is trusted."""
 _DRIFT_ERRORS, _DRIFT_PART = 4.0, 0.02
 """A drift counts if it is so many standard errors, and such a part of the regret."""
+_UNSPLIT = 1e-6
+"""The part of the time whose regret may be left out of the split."""
 
 
 def solution_key(solution: Solution) -> str:
@@ -37,14 +41,51 @@ def per_optimum(solution: Solution) -> float:
     return np.nan if is_zero else 1 / solution.gap_base
 
 
-def sampled_verdict(played: Sample, solution: Solution, seed: int) -> Evaluation:
-    """Return the score that episodes give."""
+def scored(
+    player: Player, probe: Probe | None, solution: Solution, episodes: int, seed: int
+) -> Evaluation:
+    """Score a policy. With a `probe`, a long run in whole units is computed if it can be."""
+    problem, run, why = solution.problem, None, None
+    batches = played_by(player, problem, episodes, seed)
+    if probe and problem.infinite and problem.whole_units and solution.exact:
+        first, lazily = next(batches)
+        batches = chain([(first, turns := list(lazily))], batches)
+        try:
+            run = long_run(problem, probe, turns)
+        except NoExactValueError as error:
+            why = error
+    played = measured(batches, problem, None if run else solution)
+    notices = [f"The policy's score is estimated from episodes, because {why}."] if why else []
+    result = _verdict(played, run, solution, seed, notices)
+    if isinstance(why, UnstableError) and problem.discount == 1:
+        notice = f"The policy is unstable: {why}. The figures are of these episodes alone."
+        return replace(result, settled=False, notice=notice)
+    return result
+
+
+def _verdict(
+    played: Sample, run: LongRun | None, solution: Solution, seed: int, notices: list[str]
+) -> Evaluation:
+    """Return the score that a `run` gives, or with none, the episodes."""
     method = "exact" if solution.exact else "bound"
     best = solution.expected_value if solution.exact else solution.upper_bound
-    monte_carlo, episodes, notices = Estimate.of(played.returns), len(played.returns), []
+    value = played.value(solution.expected_value, solution.error)
+    monte_carlo = Estimate.of(played.returns)
+    episodes, units, pricing, ordering = len(played.returns), played.units, None, None
     if played.beaten_by:
         notices.append(beaten_text(played.beaten_by, solution.error))
-    if np.isinf(best):
+    if run:
+        regret, pricing, ordering = _exact_regrets(run, solution)
+        regrets, value = np.full(episodes, regret.mean), Estimate(run.value, run.value, run.value)
+        units = units if run.units is None else run.units[:, None]
+        if regret.mean < 0:
+            notices.append(beaten_text(-regret.mean, solution.error))
+        if run.settling > played.periods:
+            notices.append(
+                f"The policy takes about {run.settling:,.3g} periods to reach the states in which "
+                "it then stays. The score is of those, and the mean return is not."
+            )
+    elif np.isinf(best):
         own = getattr(solution, "policy", solution).name
         method, best = "reference", solution.expected_value
         regrets, regret = np.full(episodes, np.nan), Estimate(np.nan, np.nan, np.nan)
@@ -62,6 +103,8 @@ def sampled_verdict(played: Sample, solution: Solution, seed: int) -> Evaluation
     else:
         regrets = played.losses.sum(0) + (best - solution.expected_value)
         regret = Estimate.of(regrets)
+        if solution.exact:
+            pricing, ordering = map(Estimate.of, played.losses)
     if method == "exact" and _contradicts(played.returns + regrets - best, solution):
         notices.append(
             "The mean return and the solver's value of this policy differ by far more than luck. "
@@ -71,19 +114,16 @@ def sampled_verdict(played: Sample, solution: Solution, seed: int) -> Evaluation
         notices.append(
             "The gap is measured against an upper bound, so the true gap is at most this."
         )
-    settled = _is_settled(played, solution, regret)
+    settled = run is not None or _is_settled(played, solution, regret)
     if not settled:
         notices.append(
             f"The policy has not settled in episodes of {played.periods} periods, so this is not "
             "its long-run score. Its stock or backlog may grow without limit. If it is only slow, "
             "or has a long cycle, solve a problem with a larger episode_length."
         )
-    pricing = ordering = None
-    if method == "exact" and played.losses is not None:
-        pricing, ordering = map(Estimate.of, played.losses)
-    wasted, served = _rates(played.units)
+    wasted, served = _rates(units)
     return Evaluation(
-        value=played.value(solution.expected_value, solution.error),
+        value=value,
         regret=regret,
         gap=regret.mapped(per_optimum(solution)),
         monte_carlo=monte_carlo,
@@ -99,52 +139,36 @@ def sampled_verdict(played: Sample, solution: Solution, seed: int) -> Evaluation
         seed=seed,
         episode_regrets=regrets,
         episode_returns=played.returns,
+        sampled=run is None,
         settled=settled,
         wasted=wasted,
         served=served,
         belief_by_period=played.belief,
-        _is_sampled=played.losses is None,
+        _is_sampled=run is None and played.losses is None,
         _solution_key=solution_key(solution),
     )
 
 
-def exact_verdict(exact: Exact, played: Sample, solution: Solution, seed: int) -> Evaluation:
-    """Return the score of a policy whose value is known. Only the optimum has an error."""
-    lost, error, notices = solution.expected_value - exact.value, solution.error, []
-    if lost < -error:
-        notices.append(beaten_text(-lost, error))
-    if exact.settling > played.periods:
-        notices.append(
-            f"The policy takes about {exact.settling:,.3g} periods to reach the states in which it "
-            "then stays. The score is of those, and the mean return is not."
-        )
+def _exact_regrets(
+    run: LongRun, solution: Solution
+) -> tuple[Estimate, Estimate | None, Estimate | None]:
+    """Return a known value's regret, and its parts if the solution covers where the policy goes."""
 
-    def within_error(amount: float) -> Estimate:
+    def within_error(amount: float, error: float = solution.error) -> Estimate:
         if amount < -error:
             return Estimate(amount, amount - error, amount + error)
         return Estimate(max(amount, 0.0), max(amount - error, 0.0), amount + error)
 
-    regret, pricing, ordering = within_error(lost), None, None
-    if exact.pricing is not None:
-        part = min(exact.pricing, max(regret.mean, 0.0))
-        pricing, ordering = within_error(part), within_error(regret.mean - part)
-    wasted, served = _rates(played.units if exact.units is None else exact.units[:, None])
-    return replace(
-        sampled_verdict(played, solution, seed),
-        value=Estimate(exact.value, exact.value, exact.value),
-        regret=regret,
-        gap=regret.mapped(per_optimum(solution)),
-        pricing_regret=pricing,
-        ordering_regret=ordering,
-        method="exact",
-        notice=" ".join(notices + _about_the_solver(solution)) or None,
-        episode_regrets=np.full(len(played.returns), regret.mean),
-        sampled=False,
-        settled=True,
-        wasted=wasted,
-        served=served,
-        _is_sampled=False,
-    )
+    regret, pricing = within_error(solution.expected_value - run.value), 0.0
+    if "fixed choice" not in solution.problem.features:
+        rows = run.weight.argsort()
+        rows = rows[run.weight[rows].cumsum() > _UNSPLIT / 10 * run.weight.sum()]
+        rows = rows[solution.covers(run.states[rows], run.decisions[rows])]
+        if run.weight[rows].sum() < (1 - _UNSPLIT) * run.weight.sum():
+            return regret, None, None
+        losses = solution.losses(run.states[rows], run.decisions[rows], 0, None)  # type: ignore[arg-type]
+        pricing = min(float(run.weight[rows] @ losses[0]), max(regret.mean, 0.0))
+    return regret, within_error(pricing), within_error(regret.mean - pricing)
 
 
 def _rates(units: Floats | None) -> tuple[Estimate | None, Estimate | None]:

@@ -21,7 +21,9 @@ from subst_env.model.demand import TooManyOutcomesError
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 from subst_env.model.shocks import mean_customers
+from subst_env.solvers.abilities import lacking
 from subst_env.solvers.scoring.longrun.markov import NoExactValueError, visits_of
+from subst_env.solvers.scoring.rollout import Turn
 
 Probe: TypeAlias = Callable[[Floats], Decision]
 """Returns what a policy decides in each state (n, W)."""
@@ -34,6 +36,8 @@ _RATE_LEAK = 1e-8
 _FARTHEST = 500
 """Stock or backlog of this many periods' demand counts as growing without limit."""
 _MOST_ROUNDS = 40
+_SAME_SHARE = 1e-5
+"""A network's output moves by about this much with the size of its batch."""
 
 
 class UnstableError(NoExactValueError):
@@ -55,8 +59,17 @@ class LongRun:
     """With a shelf life, the units (3,) that are demanded, sold and wasted in a mean period."""
 
 
-def long_run(problem: Problem, probe: Probe) -> LongRun:
-    """Return the exact value of a policy without memory, or raise `NoExactValueError`."""
+def long_run(problem: Problem, probe: Probe, played: list[Turn]) -> LongRun:
+    """Return a policy's exact value.
+
+    Raises:
+        NoExactValueError: If `played` shows memory or chance, or the chain is too large or has no
+            long run.
+    """
+    if missing := lacking(problem, "exact long-run score"):
+        raise NoExactValueError(f"the exact score does not handle {', '.join(missing)}")
+    if not _depends_on_the_state_alone(probe, played):
+        raise NoExactValueError("it has memory or acts by chance")
     if math.prod(problem.start_range.tolist()) > MOST_STATES:
         raise NoExactValueError("there are too many starting states")
     chain = _Chain(problem, probe, problem.starts())
@@ -69,6 +82,8 @@ def long_run(problem: Problem, probe: Probe) -> LongRun:
         if flow.sum() <= _LEAK:
             decisions = Decision(*map(np.concatenate, zip(*chain.decisions, strict=True)))
             value = float(visits.weight @ np.concatenate(chain.rewards))
+            if not np.isfinite(value):
+                raise NoExactValueError("it changes its ways too rarely")
             states = chain.states[np.concatenate(chain.asked)]
             settling, rates = float(visits.passing.sum()), None
             if problem.shelf_life.any():
@@ -78,6 +93,23 @@ def long_run(problem: Problem, probe: Probe) -> LongRun:
                         rates = np.concatenate(chain.units, 1) @ often.weight
             return LongRun(states, decisions, visits.weight, value, settling, rates)
     raise UnstableError("it keeps reaching new states")
+
+
+def _depends_on_the_state_alone(probe: Probe, played: list[Turn]) -> bool:
+    """Tell whether each state always had the same decision, and has it again when asked."""
+    parts = ((turn.state, turn.decision.order, turn.decision.shares) for turn in played)
+    states, orders, shares = map(np.concatenate, zip(*parts, strict=True))
+    _, first, which = np.unique(keys_of(states), True, True)
+
+    def agree(order: np.ndarray, share: np.ndarray) -> bool:
+        return bool(
+            (order[which] == orders).all() and abs(share[which] - shares).max() <= _SAME_SHARE
+        )
+
+    if not agree(orders[first], shares[first]):
+        return False
+    asked = probe(states[first])
+    return agree(asked.order, asked.shares)
 
 
 def keys_of(states: np.ndarray) -> np.ndarray:
@@ -93,8 +125,7 @@ class _Chain:
         self.problem, self.probe = problem, probe
         self.states, self.starts = starts, len(starts)
         self.is_asked = np.zeros(len(starts), bool)
-        self.numbers = np.argsort(keys := keys_of(starts))
-        self.keys = keys[self.numbers]
+        self.numbers = {key: number for number, key in enumerate(keys_of(starts).tolist())}
         self.asked: list[Ints] = []
         self.decisions: list[tuple[np.ndarray, ...]] = []
         self.rewards: list[Floats] = []
@@ -146,23 +177,17 @@ class _Chain:
             raise NoExactValueError(str(error)) from None
         reached = problem.state.join(events.state)
         keys, first, which = np.unique(keys_of(reached), True, True)
-        is_new = self.keys[np.searchsorted(self.keys, keys) % len(self.keys)] != keys
-        self._add(reached[first[is_new]], keys[is_new])
+        known = self.numbers
+        numbers = np.array([known.setdefault(key, len(known)) for key in keys.tolist()], np.int32)
+        self.states = np.vstack([self.states, reached[first[numbers >= len(self.states)]]])
+        self.is_asked = np.pad(self.is_asked, (0, len(self.states) - len(self.is_asked)))
         if len(self.states) > MOST_STATES:
             raise NoExactValueError(f"it reaches over {MOST_STATES:,} states")
-        targets = self.numbers[np.searchsorted(self.keys, keys)].astype(np.int32)[which]
         self.is_asked[rows] = True
         self.asked.append(rows)
         self.decisions.append(tuple(vars(decision).values()))
         self.rewards.append(events.cash - units.order_cost(problem, 0, order))
         demand = mean_customers(problem, 0) * decision.shares
         self.units.append(np.sum([demand, events.sales, events.waste], -1))
-        self.moves.append((np.bincount(events.row), targets, events.chance))
+        self.moves.append((np.bincount(events.row), numbers[which], events.chance))
         return self.moves[-1]
-
-    def _add(self, states: Floats, keys: np.ndarray) -> None:
-        places = np.searchsorted(self.keys, keys)
-        self.keys = np.insert(self.keys, places, keys)
-        self.numbers = np.insert(self.numbers, places, len(self.states) + np.arange(len(keys)))
-        self.states = np.vstack([self.states, states])
-        self.is_asked = np.pad(self.is_asked, (0, len(keys)))
