@@ -129,9 +129,8 @@ def _run_trainer(
             own["encoding"] = "text"
         elif score.reading:  # each part ends with where it came from
             actions, view = (score.reading.get(k, "").split(",")[0] for k in ("actions", "view"))
-            own["encoding"] = (
-                "raw " * ("units" in score.reading) + actions + f", sees {view}" * bool(view)
-            )
+            is_raw = score.reading.get("units") == "raw"
+            own["encoding"] = "raw " * is_raw + actions + f", sees {view}" * bool(view)
         results.append(_result(job, policy, solution, score, facts | own))
     return results
 

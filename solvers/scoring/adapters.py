@@ -66,8 +66,8 @@ class Actor:
         """What it is shown of a market."""
         self.raw: Raw | None = None
         """Its units, unless they are the scaled ones."""
-        self.may_be_discrete = False
-        """Whether its actions are only assumed to be shares, on a problem with discrete ones."""
+        self.discrete_below: Any = None
+        """If its kind of action is only assumed: the bounds within which it could be discrete."""
         self._is_module = _is_module(agent)
         self._function = agent.predict if self.is_model else agent
         is_forward = self._is_module and not self.is_model
@@ -267,11 +267,13 @@ class Actor:
             if is_several and len(result) > 1 and len(getattr(result[0], "shape", ())) > 0:
                 raise AmbiguousError(self._tuple_advice(form)) from None
             raise
-        if self.may_be_discrete and _are_counts(actions):
+        if self.discrete_below is not None and _are_counts(actions, self.discrete_below):
             raise AmbiguousError(
                 f"The agent returned whole numbers, {actions[0].tolist()[:8]}. If they are units "
                 'and rungs, pass actions="discrete" (--actions), and if not, '
                 f'actions="{env.encoding.actions}".'
+                + ' For units and money, pass units="raw".'
+                * (self.raw is None)
             )
         self._state = state
         return actions
@@ -377,10 +379,11 @@ def _is_aside(value: Any, space: spaces.Space[Any], count: int) -> bool:
     return isinstance(value, dict | int | float) or size in (1, count)
 
 
-def _are_counts(actions: Any) -> bool:
+def _are_counts(actions: Any, below: Any) -> bool:
     """Tell whether a batch looks like discrete actions. Floats of 0 and 1 are usual in a box."""
     is_telling = actions.dtype.kind != "f" or actions.max() > 1
-    return bool(is_telling and (actions >= 0).all() and (actions == np.rint(actions)).all())
+    fits = (actions >= 0) & (actions < below) & (actions == np.rint(actions))
+    return bool(is_telling and fits.all())
 
 
 def _numbers(value: Any) -> Any:

@@ -18,7 +18,7 @@ from subst_env.solvers.scoring.matching import environment_for, observed_by
 from subst_env.solvers.scoring.replay import replaying
 from subst_env.solvers.scoring.result import Comparison, Evaluation, FamilyEvaluation
 from subst_env.solvers.scoring.rollout import batch_size, decided, play
-from subst_env.solvers.scoring.shops import check_units_are_told, pinned, shops_to_test, units_of
+from subst_env.solvers.scoring.shops import pinned, shops_to_test, units_are_told, units_of
 from subst_env.solvers.scoring.verdict import per_optimum, scored, solution_key
 from subst_env.solvers.solution import Solution
 from subst_env.solvers.solve import solve
@@ -96,7 +96,11 @@ def evaluate(  # type: ignore[misc]
         options |= {"batched": batched, "deterministic": deterministic, "reset": reset}
         options |= {"units": units, "limits": limits, "text": text}
         shops = shops_to_test(solution).items()
-        check_units_are_told(owner, env, units, text)
+        if not (text or units_are_told(owner, env, units)):
+            raise InputError(
+                "Nothing shows what the agent observes of a family. Pass the environment that it "
+                'plays in as env=, or for that of a single shop, units="raw" or units="scaled".'
+            )
         return FamilyEvaluation(
             {name: evaluate(policy, solve(own), episodes, seed, **options) for name, own in shops}
         )
@@ -133,7 +137,7 @@ def evaluate(  # type: ignore[misc]
         return _noting(result, notices + [_NO_NOISE] * (not deterministic))
     actor = Actor(policy, batched, deterministic, reset)
     actor.observe, actor.raw = observe, raw
-    with pinned(owner, env, problem):
+    with pinned(owner, env, problem) as unseen:
         harness = environment_for(actor, problem, env, actions, min(episodes, batch_size(problem)))
         with replaying(actor, harness, problem, seed) as replay:
             result = scored(replay.play, replay.probe, solution, episodes, seed)
@@ -145,8 +149,10 @@ def evaluate(  # type: ignore[misc]
         if raw.blind or raw.numbers:
             source = "its spaces" if env is None else "env="
             reading["view"] = f"{'sales' if raw.blind else 'numbers'}, from {source}"
+    elif reading and harness.encoding.discrete and not units_are_told(owner, env, units):
+        reading["units"] = "scaled, assumed"  # no clipped action would show that they are raw
     result = replace(result, clipped=replay.outside / replay.actions, reading=reading)
-    return _noting(result, notices + list(dict.fromkeys(actor.notices)))
+    return _noting(result, notices + unseen + list(dict.fromkeys(actor.notices)))
 
 
 def compare(

@@ -112,8 +112,7 @@ def environment_for(
     _note_another_environment(actor, encoding)
     actor.notices += untrained(normalisers)
     if is_assumed and not hasattr(agent, "action_space"):
-        with suppress(InputError):  # the problem has no discrete actions
-            actor.may_be_discrete = encoding_of(problem, "discrete").discrete
+        actor.discrete_below = _discrete_below(problem, actor.raw is not None)
     is_seen = held is not None or bool(effects) or "wrappers" in label
     told = f"from {source if actions or label else 'its spaces'}"
     actor.reading["actions"] = f"{kind}, {'assumed' if is_assumed else told}"
@@ -175,6 +174,20 @@ def held_problem(agent: Any) -> Problem | None:
     if isinstance(agent, Policy):
         return agent.problem
     return held.encoding.problem if (held := held_by(agent)) and not held.is_family else None
+
+
+def _discrete_below(problem: Problem, is_raw: bool) -> Any:
+    """Return the bounds below which whole numbers could mean two things, or None if none can."""
+    try:
+        encoding_of(problem, "discrete")
+    except InputError:
+        return None
+    if not is_raw:
+        return np.inf
+    # Whole numbers are usual in raw units. Only a rung or a count of packs is another thing.
+    if problem.ladder is not None:
+        return np.append(np.full(problem.n_products, np.inf), problem.ladder.sizes)
+    return np.inf if "packs" in problem.features else None
 
 
 def _environment_of(agent: Any) -> Any:

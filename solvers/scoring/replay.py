@@ -46,8 +46,8 @@ def replaying(actor: Actor, env: Harness, problem: Problem, seed: int) -> Iterat
             0,
             f"{often(replay.outside / replay.actions)} of the actions had an entry beyond "
             f"+/-{FAR_OUTSIDE:g}, and were clipped to [-1, 1]. The agent may be giving units and "
-            'money, which encode_action converts, or need actions="discrete", or the wrapper that '
-            "rescaled its actions: pass that as env=.",
+            'money, which units="raw" takes and encode_action converts, or need '
+            'actions="discrete", or the wrapper that rescaled its actions: pass that as env=.',
         )
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any
 
 from subst_env.envs import SubstFamilyEnv
 from subst_env.envs.batch import RawBatch
 from subst_env.envs.encoding import encoding_of
-from subst_env.envs.encoding.raw import Raw, raw_of
+from subst_env.envs.encoding.raw import LIMITS, Raw, numbers_of, raw_of
 from subst_env.envs.labels import label_of
 from subst_env.errors import InputError
 from subst_env.families.family import FAMILIES, Family, check_shape, load_family, shape_of
@@ -38,18 +39,23 @@ def units_of(agent: Any, problem: Problem, env: Any, units: str | None, limits: 
     if len(set(kinds.values())) > 1:
         listed = ", and ".join(f"{kind} by {source}" for source, kind in kinds.items())
         raise InputError(f"The units are {listed}. Score the agent in those that it was made for.")
+    for key in LIMITS if raw else ():
+        told = {source: list(getattr(own, key)) for source, own in claims.items()}
+        if len(set(map(tuple, told.values()))) > 1:
+            listed = ", and ".join(f"{values[:8]} by {source}" for source, values in told.items())
+            raise InputError(
+                f"The limit {key} is {listed}. An action may be scaled to the limits, so give the "
+                "environment the limits= that the agent was made for."
+            )
     if raw and isinstance(agent, Policy):
         raise InputError("A Policy reads no raw observations. Leave out env= and units=.")
     return raw
 
 
-def check_units_are_told(agent: Any, env: Any, units: str | None, text: bool) -> None:
-    """Refuse to assume the scaled units on a family, whose own environment has raw ones."""
-    if not (text or units or env is not None or label_of(agent) or isinstance(agent, Policy)):
-        raise InputError(
-            "Nothing shows what the agent observes of a family. Pass the environment that it "
-            'plays in as env=, or for that of a single shop, units="raw" or units="scaled".'
-        )
+def units_are_told(agent: Any, env: Any, units: str | None) -> bool:
+    """Return whether anything shows an agent's units. If not, the scaled ones are assumed."""
+    is_ours = isinstance(agent, Policy)
+    return bool(is_ours or units or env is not None or label_of(agent) or held_by(agent))
 
 
 def shops_to_test(source: Family | str) -> dict[str, Problem]:
@@ -67,8 +73,12 @@ def shops_to_test(source: Family | str) -> dict[str, Problem]:
 
 
 @contextmanager
-def pinned(agent: Any, given: Any, shop: Problem) -> Iterator[None]:
-    """Have the environments of a family play one shop for a while. Others stay as they are."""
+def pinned(agent: Any, given: Any, shop: Problem) -> Iterator[list[str]]:
+    """Have the environments of a family play one shop for a while. Others stay as they are.
+
+    Yields a notice if the shop differs from the family in a way that its agent cannot know.
+    """
+    unseen: list[str] = []
     with ExitStack() as undo:
         for env in (given is not None and Harness(given), held_by(agent)):
             if env and env.is_family:
@@ -78,7 +88,25 @@ def pinned(agent: Any, given: Any, shop: Problem) -> Iterator[None]:
                 RawBatch(own, 1, "cash", False)
                 undo.callback(env.visit, SubstFamilyEnv._unpin)
                 env.visit(SubstFamilyEnv._pin, shop)
-        yield
+                unseen = env.visit(_unseen_numbers, shop)[0]  # the agent's own family comes last
+        notice = (
+            f"The shop differs from the training shops in {', '.join(unseen)}, which the agent "
+            "does not observe, since those all have the same."
+        )
+        yield [notice] if unseen else []
+
+
+def _unseen_numbers(env: SubstFamilyEnv, shop: Problem) -> list[str]:
+    """Name what is the same in all of a family's training shops, and not in this one."""
+    own, shared = numbers_of(shop), _shared_numbers(env.family)
+    names = (name for name, value in shared.items() if own.get(name, value) != value)
+    return list(dict.fromkeys(name.partition("[")[0] for name in names))
+
+
+@lru_cache(maxsize=8)
+def _shared_numbers(family: Family) -> dict[str, float]:
+    first, *others = map(numbers_of, family.train)
+    return {name: x for name, x in first.items() if all(own.get(name) == x for own in others)}
 
 
 def _described(raw: Raw | None) -> str:

@@ -1,12 +1,13 @@
 """Scoring in raw units and on families, held to the score of the same decisions as a `Policy`."""
 
-from functools import cache
+from functools import cache, partial
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from subst_env import Decision, Family, InputError, SubstEnv
+from subst_env import Decision, Family, InputError, SubstEnv, load_problem
 from subst_env.families.shops import small_shop
 from subst_env.solvers import Policy, RecordRegret, evaluate, solve
 
@@ -80,6 +81,49 @@ def test_refusals():
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_whole_numbers_in_raw_units_are_refused_only_if_they_could_be_rungs():
+    solution = solved(FEW.test[0])
+    whole, told = (
+        evaluate(lambda seen: [2, 2, 9, 8], solution, 2, units="raw", actions=actions)
+        for actions in (None, "prices")
+    )
+    assert whole.regret == told.regret
+    with pytest.raises(InputError, match="whole numbers"):
+        evaluate(lambda seen: [99, 2, 1, 2], solution, 2, units="raw")
+    fixed = solved(load_problem("zipkin-poisson-p4-l1").replace(episode_length=20))
+    assert evaluate(lambda seen: [4], fixed, 2, units="raw", limits={"max_order": 9}).has_gap
+
+
+def test_scaled_units_are_not_assumed_in_silence():
+    solution = solved(FEW.test[0])
+    with pytest.raises(InputError, match='units="raw"'):
+        evaluate(lambda seen: [2, 2, 9, 8], solution, 2)
+    assert 'units="raw"' in evaluate(up_to_five, solution, 2).notice
+    discrete = partial(evaluate, lambda seen: [2, 2, 1, 1], solution, 2, actions="discrete")
+    assert discrete().reading["units"] == "scaled, assumed"
+    assert "units" not in discrete(units="scaled").reading
+
+
+def test_a_wrapper_does_not_hide_that_the_limits_differ():
+    def rescaled(**limits):
+        env = SubstEnv(FEW.test[0], units="raw", limits=limits)
+        return gym.wrappers.RescaleAction(env, np.float32(-1), np.float32(1))
+
+    model = SimpleNamespace(predict=lambda seen: np.zeros(4))
+    model.observation_space, solution = rescaled().observation_space, solved(FEW.test[0])
+    assert evaluate(model, solution, 2, env=rescaled()).has_gap
+    for key, value in {"max_order": 5, "max_price": 99}.items():
+        with pytest.raises(InputError, match=f"The limit {key} is .* by env=, and .* spaces"):
+            evaluate(model, solution, 2, env=rescaled(**{key: value}))
+
+
+def test_a_shop_that_differs_in_what_the_family_never_varied_gets_a_notice():
+    shop, env = FEW.test[0], gym.make(ID, family=FEW)
+    dearer = shop.replace(costs=shop.to_dict()["costs"] | {"holding": 1.0})
+    assert "training shops in holding," in evaluate(up_to_five, solved(dearer), 2, env=env).notice
+    assert evaluate(up_to_five, solved(shop), 2, env=env).notice is None
 
 
 def test_a_model_is_read_from_its_environment_or_its_spaces(tmp_path):
