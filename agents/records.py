@@ -39,20 +39,12 @@ def _commit() -> str | None:
     root = Path(subst_env.__file__).resolve().parents[1]
     if not (root / ".git").exists() or not (root / "train.py").is_file():
         return None
-    command = [
-        "git",
-        "-C",
-        str(root),
-        "describe",
-        "--always",
-        "--abbrev=7",
-        "--dirty",
-        "--exclude=*",
-    ]
+    command = ["git", "describe", "--always", "--abbrev=7", "--dirty", "--exclude=*"]
     try:
-        return subprocess.run(command, capture_output=True, text=True, timeout=20).stdout.strip()
+        described = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=20)
     except (OSError, subprocess.SubprocessError):
         return None
+    return described.stdout.strip()
 
 
 def curve_point(steps: int, seconds: float, result: Any) -> dict[str, Any]:

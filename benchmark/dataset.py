@@ -4,8 +4,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,6 @@ from numpy.typing import NDArray
 
 import subst_env
 from subst_env.agents.sources import BUILT_IN, load_source
-from subst_env.arrays import Floats
 from subst_env.envs import SubstVectorEnv
 from subst_env.envs.batch import checked_settings, outcome_keys
 from subst_env.envs.encoding import encoding_of
@@ -36,7 +34,7 @@ from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.scoring.adapters import Actor
 from subst_env.solvers.scoring.evaluation import revealed
 from subst_env.solvers.scoring.matching import environment_for, is_wide, observed_by
-from subst_env.solvers.scoring.replay import replaying
+from subst_env.solvers.scoring.replay import Replay, replaying
 
 __all__ = ["POLICIES", "record_dataset", "transitions"]
 
@@ -112,14 +110,16 @@ def record_dataset(
         name = name if name in BUILT_IN else _name_of(policy)
     if isinstance(policy, Policy) and policy.problem.fingerprint != problem.fingerprint:
         raise InputError("The policy was made for another problem. Record policy.problem.")
-    agent = None
+    harness = None
     if not isinstance(policy, str | Policy) or env is not None:
         if isinstance(policy, str):
             raise InputError(f"The policy {policy!r} needs no environment. Leave env= out.")
         actor = Actor(policy, batched, deterministic, reset)
         actor.observe = observe
-        agent = _Agent(actor, problem, env, actions)
-        actions = agent.env.encoding.actions
+        harness = environment_for(actor, problem, env, actions, _AGENT_COPIES)
+        if is_wide(harness.encoding):
+            raise InputError("A dataset cannot hold wide actions. Record an agent without them.")
+        actions = harness.encoding.actions
     settings = checked_settings(problem, actions, reward, discounted, observe, reveal)
     most = min(MAX_EPISODES, MAX_BYTES // (8 * _numbers_per_episode(problem)))
     episodes, seed = whole_number("episodes", episodes, 1, most), whole_number("seed", seed, 0)
@@ -137,29 +137,34 @@ def record_dataset(
             if policy in ("optimal", "noisy-optimal"):
                 raise
             warnings.warn(f"The dataset has no reference scores. {error}", stacklevel=2)
-        behaviour = _behaviour(problem, policy, float(noise), solution)
+        noise = float(noise) if policy == "noisy-optimal" else 0.0
+        words = _described(policy, noise, solution)
+        if isinstance(policy, str):
+            policy = None if policy == "random" else solution
         references = _references(problem, settings, solution) if solution else {}
         storage = MinariStorage.new(scratch / "data", env_spec=spec)
-        with ProgressBar(progress) as bar, agent.playing(seed) if agent else nullcontext() as plan:
+        with ProgressBar(progress) as bar, ExitStack() as undo:
+            if harness:
+                policy = undo.enter_context(replaying(actor, harness, problem, seed))
             bar.start("Recording", episodes)
-            played = _play(problem, settings, behaviour, episodes, seed, infos, plan, bar.advance)
+            played = _play(problem, settings, policy, episodes, seed, noise, infos, bar.advance)
             storage.update_episodes(played)
-        for notice in dict.fromkeys(agent.actor.notices) if agent else ():
+        for notice in dict.fromkeys(actor.notices) if harness else ():
             warnings.warn(notice, stacklevel=2)
         storage.update_metadata(
             {
                 "dataset_id": dataset_id,
                 "algorithm_name": name,
-                "description": f"{episodes} episodes of {problem.name}, by {behaviour.words}.",
+                "description": f"{episodes} episodes of {problem.name}, by {words}.",
                 "minari_version": minari.__version__,
                 **{key: score.mean for key, score in references.items()},
                 "subst_env": {
                     "format": FORMAT,
                     "version": subst_env.__version__,
                     "seed": seed,
-                    "noise": behaviour.noise,
+                    "noise": noise,
                     "intervals": {key: [s.low, s.high] for key, s in references.items()},
-                    **({"reading": agent.actor.reading} if agent else {}),
+                    **({"reading": actor.reading} if harness else {}),
                 },
             }
         )
@@ -195,60 +200,29 @@ class NeverTruncated(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, reward, terminated, truncated and not terminated, info
 
 
-@dataclass(frozen=True)
-class _Behaviour:
-    """A policy with noise on its actions. With no policy, actions are uniform over the box."""
-
-    words: str
-    policy: Policy | None = None
-    noise: float = 0.0
-
-    def act(
-        self, envs: SubstVectorEnv, observations: Any, memory: Any, rng: np.random.Generator
-    ) -> tuple[Any, Any]:
-        """Return the actions, and the policy's memory for the next call."""
-        space, shape, chosen = envs.single_action_space, envs.action_space.shape, None
-        if self.policy is not None:
-            # A user's own `predict` need not know of markets.
-            kinds = {"actions": envs.actions} | ({"observe": envs.observe} if envs.observe else {})
-            chosen, memory = self.policy.predict(observations, memory, None, False, **kinds)
-        if isinstance(space, gym.spaces.Box):
-            noisy = (
-                rng.uniform(-1, 1, shape)
-                if chosen is None
-                else chosen + rng.normal(0, self.noise, shape)
-            )
-            return noisy.clip(-1, 1).astype(np.float32), memory
-        drawn = rng.integers(getattr(space, "nvec", getattr(space, "n", 0)), size=shape)
-        if chosen is not None:
-            drawn = np.where(rng.random(shape) < self.noise, drawn, chosen)
-        return drawn, memory
+def _noisy(
+    envs: SubstVectorEnv, chosen: Any, noise: float, rng: np.random.Generator
+) -> NDArray[Any]:
+    """Return the chosen actions with noise, or if none were chosen, uniformly random ones."""
+    space, shape = envs.single_action_space, envs.action_space.shape
+    if isinstance(space, gym.spaces.Box):
+        drawn = (
+            rng.uniform(-1, 1, shape) if chosen is None else chosen + rng.normal(0, noise, shape)
+        )
+        return drawn.clip(-1, 1).astype(np.float32)
+    whole = rng.integers(getattr(space, "nvec", getattr(space, "n", 0)), size=shape)
+    return whole if chosen is None else np.where(rng.random(shape) < noise, whole, chosen)
 
 
-class _Agent:
-    """Someone else's agent, which plays as it does in `evaluate`."""
-
-    def __init__(self, actor: Actor, problem: Problem, env: Any, actions: str | None) -> None:
-        self.actor, self.problem = actor, problem
-        self.env = environment_for(actor, problem, env, actions, _AGENT_COPIES)
-        if is_wide(self.env.encoding):
-            raise InputError("A dataset cannot hold wide actions. Record an agent without them.")
-
-    @contextmanager
-    def playing(self, seed: int) -> Iterator[Callable[[list[int]], Floats]]:
-        """Yield what plays the episodes of some seeds, and returns the actions that reach us."""
-        problem, encoding = self.problem, self.env.encoding
-
-        def plan(seeds: list[int]) -> Any:
-            drawn = (draw_episodes(problem, seeding.np_random(each)[0], 1) for each in seeds)
-            parts = zip(*(vars(episode).values() for episode in drawn), strict=True)
-            actions = replay.moves(Episodes(*map(np.concatenate, parts)), problem.horizon)[1]
-            if encoding.discrete:
-                return actions.reshape(-1, len(seeds), *encoding.action_shape).astype(np.int64)
-            return actions.clip(-1, 1).astype(np.float32)
-
-        with replaying(self.actor, self.env, problem, seed) as replay:
-            yield plan
+def _replayed(replay: Replay, seeds: list[int]) -> NDArray[Any]:
+    """Play some seeds as `evaluate` does, and return the actions (T, n, ...) that reach us."""
+    problem, encoding = replay.problem, replay.env.encoding
+    drawn = (draw_episodes(problem, seeding.np_random(each)[0], 1) for each in seeds)
+    parts = zip(*(vars(episode).values() for episode in drawn), strict=True)
+    actions = replay.moves(Episodes(*map(np.concatenate, parts)), problem.horizon)[1]
+    if encoding.discrete:
+        return actions.reshape(-1, len(seeds), *encoding.action_shape).astype(np.int64)
+    return actions.clip(-1, 1).astype(np.float32)
 
 
 def _name_of(policy: Any) -> str:
@@ -256,16 +230,13 @@ def _name_of(policy: Any) -> str:
     return next((name for name in names if isinstance(name, str)), type(policy).__name__.lower())
 
 
-def _behaviour(problem: Problem, policy: Any, noise: float, solution: Any) -> _Behaviour:
+def _described(policy: Any, noise: float, solution: Any) -> str:
     if not isinstance(policy, str):
-        own = policy if isinstance(policy, Policy) else None
-        return _Behaviour(f"the {_name_of(policy)} policy", own)
+        return f"the {_name_of(policy)} policy"
     if policy == "random":
-        return _Behaviour("uniformly random actions")
+        return "uniformly random actions"
     words = "the optimal policy" if solution.exact else "the solver's policy, which is not exact"
-    if policy == "optimal":
-        return _Behaviour(words, solution)
-    return _Behaviour(f"{words}, with noise of {noise:g} on its actions", solution, noise)
+    return words if policy == "optimal" else f"{words}, with noise of {noise:g} on its actions"
 
 
 def _references(
@@ -274,38 +245,34 @@ def _references(
     """Return the mean sums of rewards of the random policy and the solver's, by Minari's names."""
     count = min(REFERENCE_EPISODES, max(4 * _BATCH_NUMBERS // _numbers_per_episode(problem), 30))
 
-    def mean_return(policy: str) -> Estimate:
-        played = _play(problem, settings, _behaviour(problem, policy, 0, solution), count, 0, False)
+    def mean_return(policy: Policy | None) -> Estimate:
+        played = _play(problem, settings, policy, count, 0)
         return Estimate.of(np.array([np.sum(episode.rewards) for episode in played]))
 
     # A solution may have been made for another start, and then its expected value is not ours.
     is_known = solution.exact and solution.problem.to_dict()["start"] == problem.to_dict()["start"]
-    if (
-        is_known
-        and settings["reward"] == "cash"
-        and settings["discounted"]
-        and not problem.infinite
-    ):
+    sums_to_value = settings["reward"] == "cash" and settings["discounted"] and not problem.infinite
+    if is_known and sums_to_value:
         value = solution.expected_value
         best = Estimate(value, value - solution.error, value + solution.error)
     else:
-        best = mean_return("optimal")
-    return {"ref_min_score": mean_return("random"), "ref_max_score": best}
+        best = mean_return(solution)
+    return {"ref_min_score": mean_return(None), "ref_max_score": best}
 
 
 def _play(
     problem: Problem,
     settings: dict[str, Any],
-    behaviour: _Behaviour,
+    policy: Policy | Replay | None,
     episodes: int,
     seed: int,
-    keep_infos: bool,
-    plan: Callable[[list[int]], Floats] | None = None,
+    noise: float = 0.0,
+    keep_infos: bool = False,
     advance: Callable[[], None] = lambda: None,
 ) -> Iterator[EpisodeBuffer]:
     """Play in batches of bounded memory, and yield the episodes one at a time.
 
-    `plan` gives the actions (T, episodes, ...) for the episodes of some seeds, if an agent plays.
+    Someone else's agent comes as a `Replay`. With no policy, actions are uniformly random.
     """
     seeder, acting = np.random.default_rng(seed).spawn(2)
     size, horizon = max(_BATCH_NUMBERS // _numbers_per_episode(problem), 1), problem.horizon
@@ -314,11 +281,14 @@ def _play(
         envs = SubstVectorEnv(problem, len(seeds), **settings)
         observation, info = envs.reset(seed=seeds)
         observations, infos, actions, rewards = [observation], [info], [], []
-        planned, memory = None if plan is None else plan(seeds), None
+        # A user's own `predict` need not know of markets.
+        kinds = {"actions": envs.actions} | ({"observe": envs.observe} if envs.observe else {})
+        planned = _replayed(policy, seeds) if isinstance(policy, Replay) else None
+        chosen = memory = None
         for t in range(horizon):
-            if planned is None:
-                action, memory = behaviour.act(envs, observation, memory, acting)
-            actions.append(action if planned is None else planned[t])
+            if isinstance(policy, Policy):
+                chosen, memory = policy.predict(observation, memory, None, False, **kinds)
+            actions.append(_noisy(envs, chosen, noise, acting) if planned is None else planned[t])
             observation, reward, _, _, info = envs.step(actions[-1])
             observations.append(observation)
             rewards.append(reward)

@@ -47,10 +47,10 @@ def check_outputs(picture: Path | None, out: Path | None, overwrite: bool) -> No
         refuse_existing(path, overwrite)
 
 
-def save_picture(figure: Any, path: Path, overwrite: bool) -> None:
+def save_picture(figure: Any, path: Path, overwrite: bool, dpi: int = 110) -> None:
     """Write a matplotlib figure, and say so."""
     with atomic_path(path, overwrite) as scratch:
-        figure.savefig(scratch, dpi=110)
+        figure.savefig(scratch, dpi=dpi)
     notice(f"Saved {path}")
 
 

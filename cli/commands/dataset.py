@@ -2,9 +2,9 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from subst_env.cli.commands.evaluate import (
     BatchedOption,
@@ -17,6 +17,7 @@ from subst_env.cli.printing import say
 
 
 def dataset(
+    context: Context,
     problem: Annotated[str, Argument(help="A scenario's name or a problem file.")] = "overstock",
     policy: Annotated[
         str, Option(help="optimal, noisy-optimal, random, or whatever `evaluate` takes.")
@@ -65,7 +66,9 @@ def dataset(
     from subst_env.agents.sources import BUILT_IN, blamed_on, load_source
     from subst_env.benchmark.dataset import POLICIES, record_dataset
 
-    played: dict[str, Any] = {"policy": policy, "actions": actions}
+    # Every other option is a keyword of `record_dataset`, under its own name.
+    own = {"env", "vec_normalize"}
+    options = {key: value for key, value in context.params.items() if key not in own}
     with ExitStack() as undo:
         if policy not in (*POLICIES, *BUILT_IN) or env or vec_normalize:
             source = load_source(
@@ -73,26 +76,9 @@ def dataset(
             )
             undo.callback(source.close)
             undo.enter_context(blamed_on(source.name))
-            played = {
-                "policy": policy if source.policy is None else source.policy,
-                **source.options,
-            }
-        recorded = record_dataset(
-            problem,
-            episodes=episodes,
-            seed=seed,
-            dataset_id=dataset_id,
-            noise=noise,
-            observe=observe,
-            reveal=reveal,
-            reward=reward,
-            discounted=discounted,
-            infos=infos,
-            out=out,
-            overwrite=overwrite,
-            progress=True,
-            **played,
-        )
+            options |= source.options
+            options["policy"] = policy if source.policy is None else source.policy
+        recorded = record_dataset(**options, progress=True)
     storage = recorded.storage
     where = "" if out is None else f", with MINARI_DATASETS_PATH set to {out.resolve()}"
     say(f"Recorded {storage.metadata['description']}")

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from subst_env.cli.printing import notice, print_table, say
-from subst_env.io.files import atomic_path, refuse_existing
+from subst_env.cli.printing import print_table, save_picture, say
+from subst_env.io.files import refuse_existing
 
 
 def paper(
@@ -23,6 +23,4 @@ def paper(
     print_table(("", "paper", "subst-env"), study_rows())
     say("\nThe paper omits the market size; 100 customers reproduce its numbers.")
     for path, figure in zip(paths, paper_figures(), strict=True):
-        with atomic_path(path, overwrite) as scratch:
-            figure.savefig(scratch, dpi=120)
-        notice(f"Saved {path}")
+        save_picture(figure, path, overwrite, dpi=120)

@@ -121,11 +121,8 @@ def _print_scores(solution: "Solution", scores: Mapping[str, "Evaluation"]) -> N
 
     first = next(iter(scores.values()))
     best = money(first.optimal_value)
-    header = ["policy", "profit", "gap [95% interval]" if first.has_gap else "gap"]
-    rows = [[name, money(score.value.mean), score.gap_text()] for name, score in scores.items()]
     problem = solution.problem
-    is_mean = problem.is_average
-    what = "mean profit a period" if is_mean else "expected profit"
+    what = "mean profit a period" if problem.is_average else "expected profit"
     kind = "Bayes-optimal" if problem.hidden else "optimal"
     known = f"The {kind} {what} of {problem.name} is {'at most ' * (not solution.exact)}{best}."
     if problem.hidden and isinstance(solution, MarketSolution):
@@ -134,16 +131,14 @@ def _print_scores(solution: "Solution", scores: Mapping[str, "Evaluation"]) -> N
             f"saw the market's state would earn {money(solution.clairvoyant)}."
         )
     say(f"\n{repr(solution) if math.isinf(solution.upper_bound) else known}\n")
-    if not solution.exact:
-        header.append("profit minus the solver's")
-        for row, score in zip(rows, scores.values(), strict=True):
-            row.append(str(score.versus_solver))
-    rates = [score.rates_text() for score in scores.values()]
-    for key in rates[0]:
-        header.append(key)
-        for row, own in zip(rows, rates, strict=True):
-            row.append(own[key])
-    print_table(header, rows)
+    gap = "gap [95% interval]" if first.has_gap else "gap"
+    rows = [
+        {"policy": name, "profit": money(score.value.mean), gap: score.gap_text()}
+        | ({} if solution.exact else {"profit minus the solver's": str(score.versus_solver)})
+        | score.rates_text()
+        for name, score in scores.items()
+    ]
+    print_table(list(rows[0]), ([row[key] for key in rows[0]] for row in rows))
     for text in dict.fromkeys(score.notice for score in scores.values() if score.notice):
         names = ", ".join(name for name, score in scores.items() if score.notice == text)
         notice(f"Note on {names}: {text}")
