@@ -270,10 +270,8 @@ def _normalised(path: Path, env: Any, problem: Problem, **kinds: Any) -> Any:
                 "if there were other wrappers."
             )
         statistics.set_venv(inner)
-        statistics.observation_space, statistics.action_space = (
-            inner.observation_space,
-            inner.action_space,
-        )
+        statistics.observation_space = inner.observation_space
+        statistics.action_space = inner.action_space
     return statistics
 
 

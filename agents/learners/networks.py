@@ -8,7 +8,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from subst_env.agents.learners.choices import Likeliest, Logits
 from subst_env.arrays import Array, Floats, Ints, namespace
 from subst_env.envs.encoding import Encoding
 from subst_env.envs.encoding.discrete import DiscreteEncoding, IndexedEncoding
@@ -41,7 +40,7 @@ def ending(layers: nn.Sequential, encoding: Encoding, settings: Any) -> nn.Seque
     if not isinstance(encoding, DiscreteEncoding):
         return layers.append(Gate(encoding.problem))
     layers[-1] = Logits(encoding, settings.width, settings.log_std)
-    return layers.append(Likeliest(encoding))
+    return layers.append(Greedy(encoding.sizes.tolist()))
 
 
 def dense(inputs: int, outputs: int, width: int, depth: int, activation: str) -> nn.Sequential:
@@ -49,10 +48,14 @@ def dense(inputs: int, outputs: int, width: int, depth: int, activation: str) ->
     layers: list[nn.Module] = []
     for sizes in pairwise([inputs, *[width] * depth]):
         layers += [nn.Linear(*sizes), ACTIVATIONS[activation]()]
-    last = nn.Linear(width, outputs)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return nn.Sequential(*layers, last)
+    return nn.Sequential(*layers, start_at(nn.Linear(width, outputs), 0.0))
+
+
+def start_at(layer: nn.Linear, output: float) -> nn.Linear:
+    """Make a layer give one output for any input, and return it."""
+    nn.init.zeros_(layer.weight)
+    nn.init.constant_(layer.bias, output)
+    return layer
 
 
 @torch.no_grad()
@@ -94,11 +97,54 @@ class Gate(nn.Module):
         return gated(action, self.gates)
 
 
+class Logits(nn.Module):
+    """The logits of a "discrete" action, from a mean order, a bonus for none, and rungs' logits.
+
+    PPO picks so in a hidden market. The prices that teach lie on both sides of one that teaches
+    nothing. Noise around that price would experiment in training, and its mean never would. So a
+    rung is a categorical choice. An order is a normal density on its whole numbers, which unlike
+    free logits knows that 7 is near 8.
+    """
+
+    middle: Tensor
+    slope: Tensor
+    entries: Tensor
+
+    def __init__(self, encoding: DiscreteEncoding, width: int, log_std: float) -> None:
+        super().__init__()
+        problem = encoding.problem
+        orders, rungs = np.split(encoding.sizes, [problem.n_products])
+        self.owner = np.repeat(np.arange(len(orders)), orders)
+        self.parts = [len(orders), len(orders), int(rungs.sum())]
+        self.linear = start_at(nn.Linear(width, sum(self.parts)), 0.0)
+        self.log_std = nn.Parameter(torch.full((len(orders),), log_std))
+        sizes = {
+            "middle": scales_of(problem).stock / problem.pack,
+            "slope": (encoding.slope[0] / problem.pack).clip(min=3),
+            "entries": np.concatenate([np.arange(size) for size in orders]),
+        }
+        for name, size in sizes.items():
+            self.register_buffer(name, torch.tensor(size).float())
+
+    def forward(self, features: Tensor) -> Tensor:
+        mean, none, rungs = self.linear(features).split(self.parts, -1)
+        mean, std = self.middle + self.slope * mean, self.slope * self.log_std.exp()
+        scores = (self.entries - mean[:, self.owner]) / std[self.owner]
+        return torch.cat([none[:, self.owner] * (self.entries == 0) - scores**2 / 2, rungs], -1)
+
+
 class Greedy(nn.Module):
-    """Turns the values of all indexed actions into the best one."""
+    """Picks the best of all indexed actions, or given their `sizes`, each entry's best value."""
+
+    sizes: list[int] | None = None
+
+    def __init__(self, sizes: list[int] | None = None) -> None:
+        super().__init__()
+        self.sizes = sizes
 
     def forward(self, values: Tensor) -> Tensor:
-        return values.argmax(-1, keepdim=True).to(values.dtype)
+        entries = values.split(self.sizes or values.shape[-1], -1)
+        return torch.stack([own.argmax(-1) for own in entries], -1).to(values)
 
 
 class Recurrent(nn.Module):

@@ -58,12 +58,8 @@ class TrainingEnv(SubstVecEnv):
         return self._batch.observe()
 
     def step_wait(self) -> VecEnvStepReturn:
-        problem, batch, before, t = (
-            self.problem,
-            self._batch,
-            self._batch.state.copy(),
-            int(self.period[0]),
-        )
+        problem, batch = self.problem, self._batch
+        before, t = batch.state.copy(), int(self.period[0])
         actions = gated(self._pending.astype(np.float64).reshape(self.num_envs, -1), self.gates)
         observations, rewards, _ = batch.step(np.ascontiguousarray(actions))
         if self.draws is not None:

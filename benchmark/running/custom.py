@@ -51,12 +51,13 @@ class Trainer:
         If it is a generator, `watch` gets each checkpoint before training goes on.
         """
         function = self.load()
-        budget = inspect.signature(function).parameters.get("steps")
-        if steps is not None or (budget is not None and budget.default is budget.empty):
-            settings = settings | {"steps": steps}
-        if budget is None and not _takes_any_keyword(function):
+        parameters = inspect.signature(function).parameters
+        budget = parameters.get("steps")
+        if budget is None and all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
             settings = {name: value for name, value in settings.items() if name != "steps"}
-        if "seed" in inspect.signature(function).parameters:
+        elif steps is not None or (budget is not None and budget.default is budget.empty):
+            settings = settings | {"steps": steps}
+        if "seed" in parameters:
             made = function(subject, seed=seed, **settings)
         else:
             made = function(subject, seed, **settings)
@@ -125,7 +126,8 @@ def given_trainer(function: Callable[..., Any]) -> Trainer:
     inner = getattr(function, "func", function)
     name = getattr(inner, "__name__", type(inner).__name__).strip("<>")
     bound = sorted(getattr(function, "keywords", {}).items())
-    label = ":".join([name, *(f"{key}={value}" for key, value in bound if _is_plain(value))])
+    plain = (f"{k}={value}" for k, value in bound if isinstance(value, str | int | float | None))
+    label = ":".join([name, *plain])
     try:
         packed = by_value(function, [getattr(inner, "__module__", None) or ""])
     except Exception as error:
@@ -169,14 +171,6 @@ def _from_file(path: Path, source: bytes, name: str) -> Any:
         copy = Path(folder, path.name)
         copy.write_bytes(source)
         return imported(str(copy), name)
-
-
-def _takes_any_keyword(function: Any) -> bool:
-    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
-
-
-def _is_plain(value: Any) -> bool:
-    return isinstance(value, str | int | float | None)
 
 
 def _digest(code: str) -> str:

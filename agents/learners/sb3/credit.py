@@ -82,10 +82,8 @@ class CreditedPPO(Learner):
         self.actor, self.critic = policy.mlp_extractor.actor, policy.mlp_extractor.critic
         self.network = nn.Sequential(self.actor, Gate(problem))
         self.batch = Batch(encoding, count, "shaped", False)
-        self.draws, self.rounds = (
-            Draws(encoding, (count, 1, DRAWS), "shaped"),
-            Rounds(problem, count),
-        )
+        self.draws = Draws(encoding, (count, 1, DRAWS), "shaped")
+        self.rounds = Rounds(problem, count)
         self.parts = {"policy": policy, "optimizer": policy.optimizer} | self.rounds.parts
         scales = scales_of(problem)
         self.money = scales.money * scales.stock / scales.stock.sum()

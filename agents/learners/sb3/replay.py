@@ -10,7 +10,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from torch import nn
 
 from subst_env.agents.learners.learner import MAX_NUMBERS, transition_size
-from subst_env.agents.learners.networks import Greedy, spread_over_stock
+from subst_env.agents.learners.networks import Greedy, spread_over_stock, start_at
 from subst_env.agents.learners.sb3.base import ModelLearner
 from subst_env.agents.learners.settings import Settings, setting
 from subst_env.agents.records import MODEL_BASED
@@ -77,7 +77,7 @@ class _Replaying(ModelLearner):
         for critic in model.critic.q_networks:
             spread_over_stock(critic[0], self.encoding)
             nn.init.normal_(critic[0].weight[:, -size:], std=2 / size**0.5)
-            _start_at(critic[-1], 0.0)
+            start_at(critic[-1], 0.0)
 
         # An actor as fast as its critic runs off after the critic's early mistakes.
         def slow_the_actor(optimizer: Any, *_: Any) -> None:
@@ -111,8 +111,8 @@ class SACLearner(_Replaying):
             SAC, problem, settings, device=device, ent_coef="auto_0.003", target_entropy=entropy
         )
         spread_over_stock(model.actor.latent_pi[0], self.encoding)
-        _start_at(model.actor.mu, 0.0)
-        _start_at(model.actor.log_std, settings.log_std)
+        start_at(model.actor.mu, 0.0)
+        start_at(model.actor.log_std, settings.log_std)
         self.network = nn.Sequential(*model.actor.latent_pi, model.actor.mu, nn.Tanh())
         self.parts["entropy_optimizer"] = model.ent_coef_optimizer
 
@@ -146,7 +146,7 @@ class TD3Learner(_Replaying):
             target_policy_noise=settings.target_noise,
         )
         spread_over_stock(model.actor.mu[0], self.encoding)
-        _start_at(model.actor.mu[-2], 0.0)
+        start_at(model.actor.mu[-2], 0.0)
         model.actor_target.load_state_dict(model.actor.state_dict())
         self.network = model.actor.mu
 
@@ -179,12 +179,7 @@ class DQNLearner(_Replaying):
         layers = model.q_net.q_net
         spread_over_stock(layers[0], self.encoding)
         # Among so many actions most are never tried, and a hopeful start would make them the best.
-        _start_at(layers[-1], -3.0)
+        start_at(layers[-1], -3.0)
         model.q_net_target.load_state_dict(model.q_net.state_dict())
         self.network = nn.Sequential(*layers, Greedy())
         self.parts |= {"policy": model.policy, "optimizer": model.policy.optimizer}
-
-
-def _start_at(layer: nn.Linear, output: float) -> None:
-    nn.init.zeros_(layer.weight)
-    nn.init.constant_(layer.bias, output)
