@@ -327,7 +327,8 @@ class Batch:
         elif isinstance(action, Decision):
             actions.fill(0)
             self._advance(self._play, (action, rewards, outcome), actions, outcome)
-            return self.observe()[0], rewards.item(), rows
+            observation[:] = self.observe()[0]  # the next step writes only what changes
+            return observation.copy(), rewards.item(), rows
         else:
             actions[:] = self.checked_actions(action, single=True)
         self._advance(advance, arguments, actions, outcome)

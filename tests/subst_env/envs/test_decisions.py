@@ -28,6 +28,14 @@ def test_a_decision_steps_as_its_action_does(name, reward, units):
         np.testing.assert_allclose(plain.state, coded.state, atol=1e-7)
 
 
+def test_an_action_after_a_decision_is_observed_in_one_period():
+    env = SubstEnv("overstock")
+    env.reset(seed=0)
+    shares = env.step(np.zeros(4))[4]["shares"]
+    env.step(Decision.of(env.problem, 1, env.inventory, env.inventory, shares))
+    assert np.flatnonzero(env.step(np.zeros(4))[0][3:]).tolist() == [3]
+
+
 def test_an_infeasible_decision_changes_nothing():
     env = SubstEnv("dairy")
     env.reset(seed=0)
