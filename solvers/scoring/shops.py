@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from subst_env.envs import SubstFamilyEnv
-from subst_env.envs.batch import RawBatch
+from subst_env.envs.batch import Batch
 from subst_env.envs.encoding import encoding_of
 from subst_env.envs.encoding.raw import LIMITS, Raw, numbers_of, raw_of
 from subst_env.envs.labels import label_of
@@ -85,7 +85,7 @@ def pinned(agent: Any, given: Any, shop: Problem) -> Iterator[list[str]]:
                 # An error in a worker would end it, so meet any here first.
                 check_shape(shop, shape_of(env.encoding.problem))
                 own = encoding_of(shop, env.encoding.actions, raw=env.encoding.raw)
-                RawBatch(own, 1, "cash", False)
+                Batch(own, 1, "cash", False)
                 undo.callback(env.visit, SubstFamilyEnv._unpin)
                 env.visit(SubstFamilyEnv._pin, shop)
                 unseen = env.visit(_unseen_numbers, shop)[0]  # the agent's own family comes last

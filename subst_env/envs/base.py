@@ -8,7 +8,7 @@ from gymnasium.spaces import Space
 from numpy.typing import NDArray
 
 from subst_env.arrays import Floats
-from subst_env.envs.batch import Batch, RawBatch, checked_settings, renamed
+from subst_env.envs.batch import Batch, checked_settings, renamed
 from subst_env.envs.display.renderer import Renderer
 from subst_env.envs.encoding import encoding_of
 from subst_env.envs.encoding.raw import Raw, raw_of
@@ -80,8 +80,8 @@ class BatchEnv:
         settings = checked_settings(problem, actions, reward, discounted, observe, reveal, raw)
         encoding = encoding_of(problem, actions, wide, observe, raw)
         vars(self).update(_USUAL | settings, problem=encoding.problem)
-        record, kind = bool(render_mode), RawBatch if raw else Batch
-        self._batch = kind(encoding, count, reward, self.discounted, record, limit, self.reveal)
+        record = bool(render_mode)
+        self._batch = Batch(encoding, count, reward, self.discounted, record, limit, self.reveal)
         self._label: Label = {
             "format": 1,
             "problem": self.problem.fingerprint,
@@ -143,7 +143,7 @@ class BatchEnv:
         """Return which discrete actions this period allows, in the form that MaskablePPO reads."""
         encoding = self._batch.encoding
         masks = encoding.masks(self.period)
-        return masks | True if encoding.raw and encoding.raw.blind else masks  # they tell capacity
+        return masks | True if encoding.blind else masks  # they tell capacity
 
     def _told(self, outcome: Floats) -> dict[str, Any]:
         """Return what `info` holds of an outcome (key, ..., J)."""

@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Mapping
 from dataclasses import fields, replace
-from functools import lru_cache
+from functools import partial
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Floats
 from subst_env.envs.encoding import Encoding, encoding_of, till
-from subst_env.envs.encoding.raw import LIMITS, MAX_SHOPS, Raw, numbers_of
+from subst_env.envs.encoding.raw import LIMITS, Raw
 from subst_env.envs.rewards import REWARDS, paid
 from subst_env.envs.starts import AS_DRAWN, Start, checked_start
 from subst_env.errors import InputError, one_of, true_or_false, whole_number
@@ -36,27 +36,11 @@ MAX_NUMBERS = 1 << 28
 """The most numbers that a batch may keep: 2 GB."""
 
 _NUMERIC = frozenset(map(np.dtype, (np.float32, np.float64, np.int64)))
-_STORED = [
-    "dynamics",
-    "state",
-    "period",
-    "first",
-    "started",
-    "finished",
-    "_start",
-    "_customers",
-    "_noise",
-    "_history",
-    "_steps",
-    "_till",
-    "recorders",
-    "reveals",
-    "tracks_belief",
-]
 _RENAMED = {
     "_simulator": "_batch",
     "inventory": "state",
     "_volume": "_customers",
+    "_till": "_extras",
     "tapes": "recorders",
 }
 """What pickles of earlier releases call things."""
@@ -157,7 +141,7 @@ class Batch:
         self._start = np.zeros((count, width))
         self._customers = np.zeros((count, horizon))
         self._noise = np.zeros((count, horizon, shocks))
-        self._till = np.zeros((count, 3 * products * encoding.shows_sales), np.float32)
+        self._extras = self.dynamics.extras[None].repeat(count, 0)
         self.reveals = self.tracks_belief = reveal
         # A ring of the last T outcomes: every running episode moves at every step.
         self._history = np.zeros((horizon, keys, count, products)) if record else None
@@ -165,15 +149,16 @@ class Batch:
         self._prepare()
 
     def _prepare(self) -> None:
-        """Work out all that a pickle leaves out."""
+        """Work out all that follows from the dynamics and the number of episodes."""
         self.encoding = encoding = self.dynamics.encoding
         self.problem = problem = encoding.problem
         self.keys = outcome_keys(problem)
-        self.hides = problem.hidden and not self.reveals
+        self.hides = encoding.blind or (problem.hidden and not self.reveals)
         """Whether only what the till shows may be told."""
         rows = {key: row for row, key in enumerate(self.keys)}
         rows["shares"] = rows.pop("true_shares", rows["shares"])
-        self.told = {key: rows[key] for key in rows if not (self.hides and key in HIDDEN_KEYS)}
+        hidden = rows.keys() - _COUNTED_KEYS if encoding.blind else HIDDEN_KEYS * self.hides
+        self.told = {key: row for key, row in rows.items() if key not in hidden}
         """The row of an outcome that each key of `info` is."""
         self.count = count = len(self.period)
         self.terminates = self.dynamics.length == problem.horizon and not problem.infinite
@@ -183,17 +168,24 @@ class Batch:
         # Keys a power of two apart in memory evict each other from the cache: add spare rows.
         self._padded_shape = len(self.keys), count | 5 if count > 16 else count, problem.n_products
         self._rows = np.arange(count, dtype=np.uint64)
-        self._shares = np.zeros((count, len(problem.state.prior), problem.n_products))
+        each, states = (count, problem.n_products), len(problem.state.prior)
+        entries, shares = np.zeros((count, 2 * each[1])), np.zeros((count, states, each[1]))
+        work = self._rows.copy(), entries, np.zeros(each, np.uint64), np.zeros(each), shares
+        self._fixed = *self.dynamics.constants, *work
+        """The fields of a kernel's `Step` that come before the episodes."""
         self._seen = np.zeros((1, encoding.observation_size), np.float32)
         self._waits, self.has_market = bool(problem.state.slots.any()), bool(problem.markets)
         self._clock = encoding.clock
         self._single: tuple[Any, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: vars(self)[key] for key in _STORED if key in vars(self)}
+        # `_prepare` makes these again, and they are slow to copy or cannot be pickled.
+        return vars(self) | dict.fromkeys(("encoding", "problem", "_fixed", "_single"))
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update({"first": 0 * stored["period"]} | renamed(stored))
+        period = stored["period"]
+        added = {"first": 0 * period, "_extras": np.zeros((len(period), 0), np.float32)}
+        vars(self).update(added | renamed(stored))
         self._prepare()
 
     def checked_start(self, options: Mapping[str, Any] | None, count: int) -> Start:
@@ -245,8 +237,8 @@ class Batch:
         if self.has_market and episodes.noise.shape[-1] != self.problem.n_products + 2:
             # Kernels check no bounds.
             raise ValueError("These episodes have no market states. Use draw_episodes.")
-        if self.encoding.shows_sales:
-            self._till[chosen] = 0
+        if self._extras.size:
+            self._extras[chosen] = self.dynamics.extras
         first = 0 if start.period is None else start.period[chosen]
         if rows is None or len(rows) == self.count:
             self.state[:] = self._start[:] = episodes.start
@@ -286,12 +278,8 @@ class Batch:
     def observe(self) -> Observations:
         """Return the observations of the current states."""
         observations, dynamics = np.zeros(self._observation_shape, np.float32), self.dynamics
-        arguments = dynamics.units, self._clock, self._rows, self.state, self.period, observations
-        dynamics.observe(*arguments)
-        if self.has_market:
-            amounts = len(dynamics.units)
-            added = self._till if self._till.size else self.state[:, amounts:]
-            observations[:, amounts : self._clock] = added
+        episodes = self._rows, self.state, self._extras, self.period
+        dynamics.observe(dynamics.units, self._clock, *episodes, observations)
         return observations
 
     def opening(self) -> Floats:
@@ -310,8 +298,8 @@ class Batch:
         observations = np.zeros(self._observation_shape, np.float32)
         rewards, padded = np.zeros(self.count), np.empty(self._padded_shape)
         outcome = padded[:, : self.count]
-        arguments = self._arguments(actions, observations, rewards, padded)
-        self._advance(self.dynamics.advance, arguments, actions, outcome)
+        arrays = self._arrays(actions, observations, rewards, padded)
+        self._advance(self.dynamics.advance, arrays, actions, outcome)
         return observations, rewards, outcome
 
     def step_one(self, action: Any) -> tuple[Observations, float, Floats]:
@@ -321,20 +309,20 @@ class Batch:
         """
         if not self._single:
             self._single = self._bind()
-        advance, arguments, shape, actions, observation, rewards, outcome, rows = self._single
+        advance, arrays, shape, actions, observation, rewards, outcome, rows = self._single
         if type(action) is np.ndarray and action.shape == shape and action.dtype in _NUMERIC:
             actions[...] = action
         elif isinstance(action, Decision):
             actions.fill(0)
-            self._advance(self._play, (action, rewards, outcome), actions, outcome)
+            self._advance(partial(self._play, rewards, outcome), action, actions, outcome)
             observation[:] = self.observe()[0]  # the next step writes only what changes
             return observation.copy(), rewards.item(), rows
         else:
             actions[:] = self.checked_actions(action, single=True)
-        self._advance(advance, arguments, actions, outcome)
+        self._advance(advance, arrays, actions, outcome)
         return observation.copy(), rewards.item(), rows
 
-    def _play(self, decision: Decision, rewards: Floats, outcome: Floats) -> int:
+    def _play(self, rewards: Floats, outcome: Floats, decision: Decision) -> int:
         """Advance a batch of one by the model's definition: no action's scale rounds or clips."""
         problem, t, state = self.problem, int(self.period[0]), self.state
         decision, noise = checked_decision(problem, t, state, decision), self._noise[:, t]
@@ -343,35 +331,33 @@ class Batch:
         entries = vars(ledger) | {"true_shares": true_shares(problem, shares, prices, noise)}
         outcome[:] = [entries[key] for key in self.keys]
         rewards[:] = paid(problem, t, state, ledger, *self.dynamics._arguments[1:3])
-        if self._till.size and not self.encoding.raw:  # a raw batch writes its own
-            last = prices, problem.state.shelf(state, ledger.order), entries["sales"]
-            self._till[:] = till.encoded(problem, self.encoding.stock_unit, np.stack(last, 1))
+        if self.encoding.shows_sales:
+            sold, unit = entries.get("sales", ledger.demand), self.encoding.stock_unit
+            last = np.vstack([prices, problem.state.shelf(state, ledger.order), sold])
+            self._extras[:] = (
+                last.ravel() if self.encoding.raw else till.encoded(problem, unit, last)
+            )
         self.state[:], self.period[:] = ledger.state, t + 1
         return int(self.done().sum())
 
     def _bind(self) -> tuple[Any, ...]:
         actions, rewards = np.zeros((1, self.encoding.action_size)), np.zeros(1)
         seen, outcome = self._seen, np.zeros(self._outcome_shape)
-        arguments = self._arguments(actions, seen, rewards, outcome)
-        advance, shape = (
-            self.dynamics.direct(arguments),
-            self.encoding.action_shape,
-        )
-        return advance, arguments, shape, actions, seen[0], rewards, outcome, outcome[:, 0]
+        arrays = self._arrays(actions, seen, rewards, outcome)
+        advance, shape = self.dynamics.direct(arrays), self.encoding.action_shape
+        return advance, arrays, shape, actions, seen[0], rewards, outcome, outcome[:, 0]
 
-    def _arguments(self, *arrays: Any) -> tuple[Any, ...]:
-        own = self._customers, self._noise, self.state, self.period
-        market = (self._shares, self._till, self.learns) if self.has_market else ()
-        return *self.dynamics.constants, *own, *arrays, *market
+    def _arrays(self, *last: Any) -> tuple[Any, ...]:
+        """Return the fields of a kernel's `Step`, given the last four."""
+        episodes = self._customers, self._noise, self.state, self.period, self._extras, self.learns
+        return self._fixed + episodes + last
 
-    def _advance(self, advance: Any, arguments: Any, actions: Floats, outcome: Floats) -> None:
+    def _advance(self, advance: Any, given: Any, actions: Floats, outcome: Floats) -> None:
         if not self.started:
             raise ResetNeeded("No episode has started. Call reset() before step().")
         for recorder in self.recorders:
             recorder.look(self)
-        if not self.dynamics.is_compiled:
-            self.dynamics.sell_uncompiled(actions, self.period, outcome, self._shares)
-        if finishing := advance(*arguments):
+        if finishing := advance(given):
             if finishing < 0:
                 self._refuse()
             self.finished += finishing
@@ -398,55 +384,3 @@ class Batch:
         played.pop("true_shares", None)
         ledger = PerishableLedger if "waste" in played else FrictionLedger
         return self._start[row].copy(), ledger(**played, following=None)
-
-
-class RawBatch(Batch):
-    """A batch in raw units. The kernels read its actions, and it writes its own observations."""
-
-    def _prepare(self) -> None:
-        super()._prepare()
-        encoding, raw = self.encoding, self.encoding.raw
-        if raw and raw.blind:
-            self.hides, self.told = True, {k: self.told[k] for k in _COUNTED_KEYS if k in self.told}
-        self._fixed = _fixed_entries(encoding)
-        written = encoding.clock if self.has_market else self.problem.state.amounts
-        self._unused = np.zeros((self.count, written), np.float32)
-        self._shown = self.problem.state.amounts if encoding.shows_sales else None
-        self._sold = self.keys.index("sales" if "sales" in self.keys else "demand")
-
-    def observe(self) -> Observations:
-        parts = self.state[:, : self._shown], self._till, self._fixed[self.period]
-        return np.concatenate(parts, 1, dtype=np.float32)
-
-    def step(self, actions: Floats) -> tuple[Observations, Floats, Floats]:
-        _, rewards, outcome = super().step(actions)
-        return self.observe(), rewards, outcome
-
-    def step_one(self, action: Any) -> tuple[Observations, float, Floats]:
-        _, reward, outcome = super().step_one(action)
-        return self.observe()[0], reward, outcome
-
-    def _arguments(self, *arrays: Any) -> tuple[Any, ...]:
-        return super()._arguments(arrays[0], self._unused, *arrays[2:])
-
-    def _advance(self, advance: Any, arguments: Any, actions: Floats, outcome: Floats) -> None:
-        if not self._till.size:
-            return super()._advance(advance, arguments, actions, outcome)
-        layout, rows = self.problem.state, ~self.done() if self.finished else slice(None)
-        before = self.state[rows].copy()
-        super()._advance(advance, arguments, actions, outcome)
-        order, prices = (outcome[INFO_KEYS.index(key), rows] for key in ("order", "prices"))
-        parts = prices, layout.shelf(before, order), outcome[self._sold, rows]
-        self._till[rows] = np.concatenate(parts, 1)
-
-
-@lru_cache(maxsize=MAX_SHOPS)
-def _fixed_entries(encoding: Encoding) -> Observations:
-    """Return the end of a raw observation in each period: the shop's numbers, and the clocks."""
-    problem, names = encoding.problem, encoding.raw.numbers if encoding.raw else ()
-    numbers, now = numbers_of(problem) if names else {}, np.arange(problem.horizon + 1)[:, None]
-    if missing := [name for name in names if name not in numbers]:
-        raise InputError(f"The agent observes {missing[0]}, which {problem.name!r} lacks.")
-    clocks = [] if problem.infinite else [now / problem.horizon, now == now[:-1, 0]]
-    shown = np.tile([numbers[name] for name in names], now.shape)
-    return np.hstack([shown, *clocks], dtype=np.float32)

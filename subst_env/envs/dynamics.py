@@ -6,14 +6,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from subst_env.arrays import Floats, Ints
+from subst_env.arrays import Floats
 from subst_env.compiling import without_dispatch
-from subst_env.envs.encoding import Encoding, encoding_of
-from subst_env.envs.encoding.discrete import DiscreteEncoding
-from subst_env.envs.encoding.frictions import FrictionEncoding
-from subst_env.envs.encoding.raw import MAX_SHOPS
+from subst_env.envs.encoding import Encoding, encoding_of, till
+from subst_env.envs.encoding.raw import MAX_SHOPS, numbers_of
 from subst_env.envs.kernels import frictions, layout, markets, paper, shared
 from subst_env.envs.rewards import usual_reward
+from subst_env.errors import InputError
 from subst_env.model.choice import Linear, Locational, Logit
 from subst_env.model.demand import demand_in
 from subst_env.model.economics import prices_of
@@ -33,132 +32,23 @@ class Dynamics:
     def __init__(self, encoding: Encoding, reward: str, discounted: bool, length: int) -> None:
         self._arguments = encoding, reward, discounted, length
         self.encoding, self.length, problem = encoding, length, encoding.problem
-        market, shaped = problem.market, reward != "cash"
-        periods = np.arange(problem.horizon)
-        salvage = problem.salvage * (periods == periods[-1])[:, None] * (not problem.infinite)
-        self.cells = np.zeros(problem.purchase.shape, layout.CELL)
-        self.periods = np.zeros(problem.horizon, layout.PERIOD)
-        self.maps, self.units = np.zeros((0, 0, 0)), _units(encoding)
-        _fill(
-            self.cells,
-            **encoding.selling._asdict(),
-            stock_slope=encoding.slope,
-            stock_slope_per_share=encoding.slope_per_share,
-            stock_up=encoding.up,
-            stock_up_per_share=encoding.up_per_share,
-            low=market.low,
-            high=market.high,
-            centre=market.centre,
-            purchase=problem.purchase,
-            holding=problem.holding,
-            backlog=problem.backlog,
-            salvage=salvage,
-            opening_value=problem.purchase if shaped else 0,
-            closing_value=problem.next_purchase if shaped else salvage,
-        )
-        _fill(
-            self.periods,
-            market_size=problem.market_size,
-            share_cap=encoding.share_cap,
-            largest_share=market.most.max(1),
-            discount=problem.discount,
-            weight=problem.discount**periods if discounted else 1,
-            model=_MODELS.get(type(problem.choice), layout.UNCOMPILED),
-            by_price=encoding.actions == "prices",
-            proportional=problem.proportional,
-            raw=encoding.raw is not None,
-        )
-        if reward == "scaled":
-            weight = self.periods["weight"] / scales_of(problem).money
-            _fill(self.periods, offset=usual_reward(problem), weight=weight)
-        self._fill_choice(problem)
-        self.constants: tuple[Any, ...] = self.cells, self.periods[:length], self.maps, self.units
-        self.advance, self.observe = paper.advance, shared.observe
-        if isinstance(encoding, FrictionEncoding):
-            self.constants = *self._frictions(encoding), *self.constants
-            self.advance = frictions.advance
-        if problem.markets is not None:
-            self.constants = *self._markets(problem), *self.constants[:-2], self.units
-            self.advance, chain = markets.advance, problem.markets
+        model, self.units, self.extras = _model(encoding), _units(encoding), _extras(encoding)
+        # A choice model's own numbers are read only if it has a kernel.
+        choice = problem.choice if type(problem.choice) in _MODELS else None
+        cells = _cells(encoding, choice, reward != "cash")
+        periods = _periods(encoding, choice, model, reward, discounted)[:length]
+        of_prices = _maps(choice), _rungs(problem)
+        self.constants = cells, periods, *of_prices, self.units, *_markets(problem)
+        """The first fields of a `Step`."""
+        self._kernel = frictions.advance if problem.has_frictions else paper.advance
+        if (chain := problem.markets) is not None:
+            self._kernel = markets.advance
             self._ends = np.vstack([chain.transition, chain.start]).cumsum(1)
             self._one_hot = np.eye(len(chain.names))
             self._sizes = np.where(problem.counts is None, chain.market_size, 1.0)
-        self.is_compiled = bool(self.periods["model"][0] != layout.UNCOMPILED)
+        self.is_compiled, self.observe = model != layout.UNCOMPILED, shared.observe
+        self.advance = self._kernel if self.is_compiled else self._sell_and_advance
         self._direct: Any = None
-
-    def _fill_choice(self, problem: Problem) -> None:
-        choice, products = problem.choice, problem.n_products
-        if isinstance(choice, Logit):
-            _fill(self.cells, quality=choice.quality, sensitivity=choice.price_sensitivity)
-        if isinstance(choice, Linear | Locational):
-            offsets, gradients = choice.affine
-            self.maps = np.zeros((1 + len(offsets), products, products + 1))
-            self.maps[1:] = np.concatenate([gradients, offsets[..., None]], -1)
-            _fill(self.cells, own_limit=choice.own_limits)
-        if isinstance(choice, Linear):
-            self.maps[0] = np.column_stack([choice.slopes, choice.intercept])
-        if isinstance(choice, Locational):
-            _fill(self.cells, quality=choice.quality)
-            _fill(self.periods, mismatch_cost=choice.mismatch_cost, outer=choice.outer)
-
-    def _frictions(self, encoding: FrictionEncoding) -> tuple[NDArray[Any], Floats]:
-        """Finish `periods`, and return the supply and the rungs."""
-        problem, choice, ladder = encoding.problem, encoding.problem.choice, encoding.problem.ladder
-        supply, rungs = np.zeros(problem.purchase.shape, layout.SUPPLY), np.zeros((2, 0, 0))
-        _fill(
-            supply,
-            cover=encoding.cover,
-            capacity=np.minimum(problem.capacity, encoding.up if encoding.raw else np.inf),
-            order_cost=problem.order_cost,
-            lost_sale=problem.lost_sale,
-            substitution=problem.substitution,
-            lead_time=problem.lead_time,
-            column=problem.state.first,
-            pack=problem.pack,
-            least_order=encoding.problem.least_order,
-            shelf_life=problem.shelf_life,
-            oldest=problem.state.oldest,
-            newest_first=problem.newest_first,
-            waste=problem.waste,
-            rungs=1 if ladder is None else ladder.sizes,
-        )
-        _fill(
-            self.periods,
-            joint_order=problem.joint_order_cost,
-            kind=_KINDS.get(encoding.actions, layout.BOX),
-            whole_units=problem.whole_units,
-            lost_sales=problem.lost_sales,
-            switching="switching" in problem.features,
-            listed="listed demand" in problem.features,
-            packs="packs" in problem.features,
-            perishes="shelf life" in problem.features,
-            hidden=problem.hidden,
-        )
-        if isinstance(encoding, DiscreteEncoding):
-            orders = encoding.sizes[: problem.n_products]
-            _fill(supply, orders=orders, usual_backlog=encoding.usual_backlog)
-        if ladder is not None:
-            rungs = np.array([ladder.table, _weights(problem)])
-        if not encoding.has_prices:
-            _fill(self.periods, model=layout.FIXED)
-        elif ladder is not None and type(choice) is Logit and ladder.all_offered:
-            _fill(supply, first=ladder.first, last=ladder.last)
-            _fill(self.periods, model=layout.LADDER)
-        elif ladder is not None:
-            _fill(self.periods, model=layout.UNCOMPILED)
-        return supply, rungs
-
-    def _markets(self, problem: Problem) -> tuple[Floats, ...]:
-        """Return the weights, the purchase costs, the nodes and the transition matrix."""
-        assert problem.markets is not None
-        states, periods = problem.markets.states, problem.horizon if problem.varies_by_period else 1
-        demands = [demand_in(own, t) for t in range(periods * problem.hidden) for own in states]
-        nodes = np.zeros((len(demands), 2, max((len(own.weights) for own in demands), default=1)))
-        for row, own in zip(nodes, demands, strict=True):
-            row[:, : len(own.weights)] = own.customers, own.weights
-        by_period = nodes.reshape(-1, len(states), *nodes.shape[1:])
-        purchase, transition = problem.markets.purchase, problem.markets.transition
-        return tuple(map(np.array, (list(map(_weights, states)), purchase, by_period, transition)))
 
     def draw(self, rng: np.random.Generator, count: int) -> Episodes:
         """Return what `draw_episodes` does, sooner if there is a market."""
@@ -173,26 +63,23 @@ class Dynamics:
             problem.state.belief(drawn.start)[:] = self._one_hot.take(first, 0)
         return Episodes(drawn.start, drawn.customers, noise)
 
-    def direct(self, arguments: tuple[Any, ...]) -> Any:
-        """Return `advance` for arguments of these very types, which it then does not check."""
-        self._direct = self._direct or without_dispatch(self.advance, arguments)
+    def direct(self, arrays: tuple[Any, ...]) -> Any:
+        """Return `advance` for arrays of these very types, which it then does not check."""
+        self._direct = self._direct or without_dispatch(self.advance, (arrays,))
         return self._direct
 
-    def sell_uncompiled(
-        self, actions: Floats, period: Ints, outcome: Floats, by_state: Floats
-    ) -> None:
+    def _sell_and_advance(self, arrays: tuple[Any, ...]) -> Any:
         """Write shares and prices by the array definition, where there is no kernel for them."""
-        rows, problem = (
-            (period < self.length) & self.encoding.allows(actions),
-            self.encoding.problem,
-        )
-        shares = self.encoding.shares_of(actions[rows], period[rows])
-        outcome[layout.SHARES, rows] = shares
-        outcome[layout.PRICES, rows] = prices = prices_of(problem, period[rows], shares)
+        step, encoding, problem = layout.Step(*arrays), self.encoding, self.encoding.problem
+        rows = np.flatnonzero((step.period < self.length) & encoding.allows(step.actions))
+        period, outcome = step.period[rows], step.outcome
+        outcome[layout.SHARES, rows] = shares = encoding.shares_of(step.actions[rows], period)
+        outcome[layout.PRICES, rows] = prices = prices_of(problem, period, shares)
         if problem.markets and problem.ladder:
-            outcome[layout.RUNG, rows] = problem.ladder.index_of(shares, period[rows])
+            step.rung[rows] = problem.ladder.index_of(shares, period)
             for k, state in enumerate(problem.markets.states):
-                by_state[rows, k] = state.choice.shares(prices).clip(min=0)
+                step.shares[rows, k] = state.choice.shares(prices).clip(min=0)
+        return self._kernel(arrays)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return shared_dynamics, self._arguments
@@ -218,15 +105,100 @@ def dynamics_of(
     return shared_dynamics(encoding_of(problem, actions, wide), reward, discounted, problem.horizon)
 
 
-def _units(encoding: Encoding) -> Floats:
-    """Return each amount's unit, followed by a table of observations where that is quicker."""
-    units = encoding.stock_unit[:, None].copy()
-    if encoding.raw or not encoding.problem.whole_units or units.max() > _TABLED / 4:
-        return units
-    rows, table = np.arange(_TABLED, dtype=np.uint64), np.zeros((_TABLED, len(units)), np.float32)
-    amounts = np.outer(rows, np.ones(len(units)))
-    shared.observe(units, len(units), rows, amounts, np.zeros(_TABLED, np.int64), table)
-    return np.ascontiguousarray(np.hstack([units, table.T]))
+def _model(encoding: Encoding) -> int:
+    """Return which kernel turns an action into shares and prices."""
+    choice, ladder = encoding.problem.choice, encoding.problem.ladder
+    if not getattr(encoding, "has_prices", True):
+        return layout.FIXED
+    if ladder is None:
+        return _MODELS.get(type(choice), layout.UNCOMPILED)
+    return layout.LADDER if type(choice) is Logit and ladder.all_offered else layout.UNCOMPILED
+
+
+def _records(dtype: Any, shape: Any, problem: Problem, **fields: Any) -> NDArray[Any]:
+    """Return records. A field that is not given is the problem's attribute of that name."""
+    records = np.zeros(shape, dtype)
+    for name in dtype.names:
+        records[name] = fields[name] if name in fields else getattr(problem, name)
+    return records
+
+
+def _cells(encoding: Any, choice: Any, shaped: bool) -> NDArray[Any]:
+    problem, market, ladder = encoding.problem, encoding.problem.market, encoding.problem.ladder
+    salvage = np.zeros_like(problem.purchase)
+    salvage[-1] = problem.salvage * (not problem.infinite)
+    return _records(
+        layout.CELL,
+        problem.purchase.shape,
+        problem,
+        **encoding.selling._asdict(),
+        low=market.low,
+        high=market.high,
+        centre=market.centre,
+        quality=getattr(choice, "quality", 0),
+        sensitivity=getattr(choice, "price_sensitivity", 0),
+        own_limit=getattr(choice, "own_limits", 0),
+        stock_slope=encoding.slope,
+        stock_slope_per_share=encoding.slope_per_share,
+        stock_up=encoding.up,
+        stock_up_per_share=encoding.up_per_share,
+        salvage=salvage,
+        opening_value=problem.purchase if shaped else 0,
+        closing_value=problem.next_purchase if shaped else salvage,
+        cover=getattr(encoding, "cover", 0),
+        capacity=np.minimum(problem.capacity, encoding.up if encoding.raw else np.inf),
+        usual_backlog=getattr(encoding, "usual_backlog", 0),
+        orders=encoding.sizes[: problem.n_products] if encoding.discrete else 0,
+        column=problem.state.first,
+        oldest=problem.state.oldest,
+        rungs=ladder.sizes if ladder else 1,
+        first=ladder.first if ladder else 0,
+        last=ladder.last if ladder else 0,
+    )
+
+
+def _periods(
+    encoding: Encoding, choice: Any, model: int, reward: str, discounted: bool
+) -> NDArray[Any]:
+    problem, is_scaled = encoding.problem, reward == "scaled"
+    weight = problem.discount ** np.arange(problem.horizon) if discounted else 1
+    return _records(
+        layout.PERIOD,
+        problem.horizon,
+        problem,
+        share_cap=encoding.share_cap,
+        largest_share=problem.market.most.max(1),
+        mismatch_cost=getattr(choice, "mismatch_cost", 0),
+        outer=getattr(choice, "outer", 0),
+        weight=weight / scales_of(problem).money if is_scaled else weight,
+        offset=usual_reward(problem) if is_scaled else 0,
+        model=model,
+        by_price=encoding.actions == "prices",
+        kind=_KINDS.get(encoding.actions, layout.BOX),
+        switching="switching" in problem.features,
+        listed="listed demand" in problem.features,
+        packs="packs" in problem.features,
+        perishes="shelf life" in problem.features,
+        raw=encoding.raw is not None,
+        shows_sales=encoding.shows_sales,
+        clock=encoding.clock,
+    )
+
+
+def _maps(choice: Any) -> Floats:
+    if not isinstance(choice, Linear | Locational):
+        return np.zeros((0, 0, 0))
+    offsets, gradients = choice.affine
+    maps = np.zeros((1 + len(offsets), offsets.shape[1], offsets.shape[1] + 1))
+    maps[1:] = np.concatenate([gradients, offsets[..., None]], -1)
+    if isinstance(choice, Linear):
+        maps[0] = np.column_stack([choice.slopes, choice.intercept])
+    return maps
+
+
+def _rungs(problem: Problem) -> Floats:
+    states = problem.markets.states if problem.markets else ()
+    return np.array([till.rungs_of(problem)[0], *map(_weights, (problem, *states))])
 
 
 def _weights(problem: Problem) -> Floats:
@@ -240,6 +212,38 @@ def _weights(problem: Problem) -> Floats:
     return np.exp(utility.clip(max=700))
 
 
-def _fill(records: NDArray[Any], **fields: Any) -> None:
-    for name, values in fields.items():
-        records[name] = values
+def _markets(problem: Problem) -> tuple[Floats, ...]:
+    """Return a market's purchase costs, nodes and transition matrix."""
+    if (chain := problem.markets) is None:
+        return np.zeros((0, 0, 0)), np.zeros((0, 0, 0, 0)), np.zeros((0, 0))
+    periods = (problem.horizon if problem.varies_by_period else 1) * problem.hidden
+    demands = [demand_in(state, t) for t in range(periods) for state in chain.states]
+    nodes = np.zeros((len(demands), 2, max((len(own.weights) for own in demands), default=1)))
+    for row, own in zip(nodes, demands, strict=True):
+        row[:, : len(own.weights)] = own.customers, own.weights
+    by_period = nodes.reshape(-1, len(chain.states), *nodes.shape[1:])
+    return np.array(chain.purchase), by_period, np.array(chain.transition)
+
+
+def _units(encoding: Encoding) -> Floats:
+    """Return each amount's unit, followed by a table of observations where that is quicker."""
+    units = encoding.stock_unit[:, None].copy()
+    if encoding.raw:
+        return np.zeros((len(units), 0))
+    if not encoding.problem.whole_units or units.max() > _TABLED / 4:
+        return units
+    rows, table = np.arange(_TABLED, dtype=np.uint64), np.zeros((_TABLED, len(units)), np.float32)
+    amounts, no_extras = np.outer(rows, np.ones(len(units))), table[:, :0].copy()
+    shared.observe(units, len(units), rows, amounts, no_extras, np.zeros(_TABLED, np.int64), table)
+    return np.ascontiguousarray(np.hstack([units, table.T]))
+
+
+def _extras(encoding: Encoding) -> layout.Observations:
+    """Return the extras of an episode's first observation: no sales yet, or a shop's numbers."""
+    problem, names = encoding.problem, encoding.raw.numbers if encoding.raw else ()
+    if encoding.shows_sales:
+        return np.zeros(3 * problem.n_products, np.float32)
+    numbers = numbers_of(problem) if names else {}
+    if missing := [name for name in names if name not in numbers]:
+        raise InputError(f"The agent observes {missing[0]}, which {problem.name!r} lacks.")
+    return np.array([numbers[name] for name in names], np.float32)

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from subst_env.envs.batch import Batch, Observations, RawBatch
+from subst_env.envs.batch import Batch, Observations
 from subst_env.envs.encoding import encoding_of
 from subst_env.envs.encoding.raw import numbers_of, raw_of
 from subst_env.envs.single import SubstEnv
@@ -75,7 +75,7 @@ class SubstFamilyEnv(SubstEnv):
 
     def _batch_of(self, shop: Problem, count: int) -> Batch:
         encoding = encoding_of(shop, self.actions, raw=self._batch.encoding.raw)
-        return RawBatch(encoding, count, self.reward, self.discounted, bool(self.render_mode))
+        return Batch(encoding, count, self.reward, self.discounted, bool(self.render_mode))
 
     def _pin(self, shop: Problem) -> None:
         """Play this shop at every reset."""

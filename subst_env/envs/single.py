@@ -6,7 +6,6 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from subst_env.arrays import Floats
 from subst_env.envs.base import BatchEnv
 from subst_env.envs.batch import Observations
 from subst_env.envs.display.renderer import METADATA
@@ -109,7 +108,7 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
         note_wrappers(self)
         if self.render_mode == "human":
             self.render()
-        return batch.observe()[0], self._info(batch.opening()[:, 0]) if self.infos else {}
+        return batch.observe()[0], self._told(batch.opening()[:, 0]) if self.infos else {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         """Play an action, or a `Decision` as it stands. An error leaves the state as it was."""
@@ -119,7 +118,7 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
         observation, reward, outcome = batch.step_one(action)
         if self.render_mode == "human":
             self.render()
-        info = self._info(outcome.copy()) if self.infos else {}
+        info = self._told(outcome.copy()) if self.infos else {}
         if batch.finished:
             return observation, reward, batch.terminates, not batch.terminates, info
         return observation, reward, False, False, info
@@ -145,29 +144,3 @@ class SubstEnv(BatchEnv, gym.Env[Observations, Any]):
     def _visit(self, function: Any, *arguments: Any) -> Any:
         """Call a function on this environment: how scoring reaches one in another process."""
         return function(self, *arguments)
-
-    def _info(self, rows: Floats) -> dict[str, Any]:
-        if self._batch.has_market or self._batch.hides:
-            return self._told(rows)
-        # Spelled out because dict(zip(...)) is slower, and this is a quarter of a step.
-        info: dict[str, Any] = {
-            "inventory": rows[0],
-            "order": rows[1],
-            "shares": rows[2],
-            "prices": rows[3],
-            "demand": rows[4],
-            "revenue": rows[5],
-            "purchase_cost": rows[6],
-            "holding_cost": rows[7],
-            "backlog_cost": rows[8],
-            "salvage": rows[9],
-        }
-        if len(rows) > len(info):
-            info["sales"], info["lost_sales"], info["switched"] = rows[10], rows[11], rows[12]
-            info["on_order"], info["order_cost"] = rows[13], rows[14]
-            info["lost_sale_cost"] = rows[15]
-            if len(rows) > len(info):
-                info["waste"], info["waste_cost"] = rows[16], rows[17]
-        if self._tells_mask:
-            info["action_mask"] = self._info_mask()
-        return info

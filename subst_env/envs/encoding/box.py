@@ -67,9 +67,14 @@ class Encoding:
         return layout.width + (len(self.raw.numbers) if self.raw else 0)
 
     @property
+    def blind(self) -> bool:
+        """Whether nothing may tell a shop's numbers."""
+        return bool(self.raw and self.raw.blind)
+
+    @property
     def shows_sales(self) -> bool:
         """Whether an observation has the last period's prices, shelf and sales."""
-        return self.observes == "sales" or bool(self.raw and self.raw.blind)
+        return self.observes == "sales" or self.blind
 
     @property
     def observation_size(self) -> int:

@@ -1,80 +1,40 @@
 """A step of the paper's model."""
 
+from typing import Any
+
 import numpy as np
 
-from subst_env.arrays import Floats, Ints
-from subst_env.compiling import compiled
-from subst_env.envs.kernels.layout import (
-    BACKLOG,
-    DEMAND,
-    HOLDING,
-    INVENTORY,
-    ORDER,
-    PRICES,
-    PURCHASE,
-    REFUSED,
-    REVENUE,
-    SALVAGE,
-    SHARES,
-    UNCOMPILED,
-    Observations,
-    Records,
-    Rows,
-    borrowing,
-)
+from subst_env.envs.kernels import layout as at
+from subst_env.envs.kernels.layout import Rows, Step, inlined, outer
 from subst_env.envs.kernels.selling import sell
-from subst_env.envs.kernels.shared import observe, running, stretch
+from subst_env.envs.kernels.shared import running, show, stretch
 
 
-@compiled
-def advance(
-    cells: Records,
-    periods: Records,
-    maps: Floats,
-    units: Floats,
-    customers: Floats,
-    noise: Floats,
-    state: Floats,
-    period: Ints,
-    actions: Floats,
-    observation: Observations,
-    reward: Floats,
-    outcome: Floats,
-) -> int:
+@outer
+def advance(arrays: tuple[Any, ...]) -> int:
     """Play a period of each unfinished episode, and return how many of those it finishes.
 
-    Update `state` and `period`, and fill their rows of the last three arrays. If an action that
-    would be used has a NaN, change nothing and return REFUSED.
+    `arrays` are the fields of a `Step`. Update its episodes, and fill their rows of the last three
+    arrays. If an action that would be used cannot be played, change nothing and return REFUSED.
     """
-    rows, finishing = running(period, len(periods), actions)
-    if finishing == REFUSED:
-        return REFUSED
-    if periods[0].model != UNCOMPILED:
-        sell(cells, periods, maps, rows, period, actions, outcome[SHARES], outcome[PRICES])
-    _play(cells, periods, customers, noise, rows, actions, state, period, reward, outcome)
-    observe(units, len(units), rows, state, period, observation)
+    step = Step(*arrays)
+    rows, finishing = running(step)
+    if step.periods[0].model != at.UNCOMPILED:
+        sell(step, rows)
+    _play(step, rows)
+    show(step, rows, step.outcome[at.DEMAND])
     return finishing
 
 
-@borrowing
-def _play(
-    cells: Records,
-    periods: Records,
-    customers: Floats,
-    noise: Floats,
-    rows: Rows,
-    actions: Floats,
-    inventory: Floats,
-    period: Ints,
-    reward: Floats,
-    outcome: Floats,
-) -> None:
-    """Order, meet demand and count the money, given the shares and prices in `outcome`."""
+@inlined
+def _play(step: Step, rows: Rows) -> None:
+    """Order, meet demand and count the money, given the shares and prices in the outcome."""
+    cells, actions, inventory, outcome = step.cells, step.actions, step.state, step.outcome
     for i in rows:
-        t, cash = np.uint64(period[i]), 0.0
-        now = periods[t]
+        t, cash = np.uint64(step.period[i]), 0.0
+        now = step.periods[t]
         for j in range(cells.shape[1]):
-            cell, stock, share = cells[t, j], inventory[i, j], outcome[SHARES, i, j]
+            cell, stock, share = cells[t, j], inventory[i, j], outcome[at.SHARES, i, j]
             expected = now.market_size * share
             slope = cell.stock_slope + cell.stock_slope_per_share * share
             up = cell.stock_up + cell.stock_up_per_share * share
@@ -82,21 +42,24 @@ def _play(
             level = max(target, stock) if actions[i, j] > -1 else stock
             if now.raw:
                 level = stock + min(max(actions[i, j], 0.0), cell.stock_up)
-            demand = share * customers[i, t] + (share if now.proportional else 1.0) * noise[i, t, j]
+            scale = share if now.proportional else 1.0
+            demand = share * step.customers[i, t] + scale * step.noise[i, t, j]
             left = level - demand
-            revenue = outcome[PRICES, i, j] * demand
+            revenue = outcome[at.PRICES, i, j] * demand
             purchase = cell.purchase * (level - stock)
             holding = cell.holding * max(left, 0.0)
             backlog = cell.backlog * max(0.0, -left)
             costs = purchase + holding + backlog + cell.opening_value * stock
             cash += now.discount * (revenue + cell.closing_value * left) - costs
-            inventory[i, j] = outcome[INVENTORY, i, j] = left
-            outcome[ORDER, i, j] = level - stock
-            outcome[DEMAND, i, j] = demand
-            outcome[REVENUE, i, j] = revenue
-            outcome[PURCHASE, i, j] = purchase
-            outcome[HOLDING, i, j] = holding
-            outcome[BACKLOG, i, j] = backlog
-            outcome[SALVAGE, i, j] = cell.salvage * left + 0.0  # adding zero turns -0 into 0
-        reward[i] = now.weight * (cash - now.offset)
-        period[i] += 1
+            inventory[i, j] = outcome[at.INVENTORY, i, j] = left
+            outcome[at.ORDER, i, j] = level - stock
+            outcome[at.DEMAND, i, j] = demand
+            outcome[at.REVENUE, i, j] = revenue
+            outcome[at.PURCHASE, i, j] = purchase
+            outcome[at.HOLDING, i, j] = holding
+            outcome[at.BACKLOG, i, j] = backlog
+            outcome[at.SALVAGE, i, j] = cell.salvage * left + 0.0  # adding zero turns -0 into 0
+            if now.shows_sales:
+                step.shelf[i, j] = stock + (level - stock)
+        step.reward[i] = now.weight * (cash - now.offset)
+        step.period[i] += 1

@@ -5,36 +5,23 @@ import math
 import numpy as np
 
 from subst_env.arrays import Floats, Ints
-from subst_env.envs.kernels.layout import (
-    LINEAR,
-    LOGIT,
-    Records,
-    Rows,
-    inner,
-)
+from subst_env.envs.kernels.layout import LINEAR, LOGIT, PRICES, SHARES, Records, Rows, Step, inner
 from subst_env.envs.kernels.shared import TINY, log, stretch
 
 SLACK = 1e-12
 
 
 @inner
-def sell(
-    cells: Records,
-    periods: Records,
-    maps: Floats,
-    rows: Rows,
-    period: Ints,
-    actions: Floats,
-    shares: Floats,
-    prices: Floats,
-) -> None:
+def sell(step: Step, rows: Rows) -> None:
     """Turn the second half of each action into feasible shares and their prices."""
+    cells, periods, maps, period = step.cells, step.periods, step.maps, step.period
+    shares, prices = step.outcome[SHARES], step.outcome[PRICES]
     model, by_price, products = periods[0].model, periods[0].by_price, cells.shape[1]
     chosen, raw = prices if by_price else shares, periods[0].raw
     for i in rows:
         t = np.uint64(period[i])
         for j in range(products):
-            cell, action = cells[t, j], actions[i, np.uint64(products + j)]
+            cell, action = cells[t, j], step.actions[i, np.uint64(products + j)]
             chosen[i, j] = stretch(action, cell.middle, cell.slope, cell.down, cell.up)
             if raw:
                 chosen[i, j] = min(max(action, cell.middle), cell.middle + cell.up)

@@ -1,46 +1,92 @@
-"""What both steps need: the running rows, observations and some quick functions."""
+"""How every step begins and ends, and some quick functions."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from subst_env.arrays import Floats, Ints
 from subst_env.compiling import compiled
-from subst_env.envs.kernels.layout import (
-    REFUSED,
-    Observations,
-    Rows,
-    inlined,
-    inner,
-)
+from subst_env.envs.kernels import layout as at
+from subst_env.envs.kernels.layout import Observations, Rows, Step, inlined, inner
 
 TINY = 1e-30
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
 
-@inner
-def running(period: Ints, length: int, actions: Floats) -> tuple[Rows, int]:
-    """Return the unfinished rows and how many are in their last period, or REFUSED for a NaN."""
-    rows, count, finishing = np.empty(len(period), np.uint64), 0, 0
-    suspect = has_nan(actions.ravel())
+@inlined
+def running(step: Step) -> tuple[Rows, int]:
+    """Return the unfinished rows and how many are in their last period, or none and REFUSED."""
+    rows, period, length = step.running, step.period, len(step.periods)
+    count, finishing, suspect = 0, 0, _has_nan(step.actions)
     for i in range(len(period)):
         if period[i] < length:
-            if suspect and has_nan(actions[i]):
-                return rows, REFUSED
+            if suspect and _has_nan(step.actions[i]):
+                return rows[:0], at.REFUSED
             rows[count] = i
             count += 1
             finishing += period[i] == length - 1
+    if step.periods[0].kind != at.BOX and not _read_entries(step, rows[:count]):
+        return rows[:0], at.REFUSED
     return rows[:count], finishing
 
 
-@compiled
+@inlined
+def _read_entries(step: Step, rows: Rows) -> bool:
+    """Write the orders and rungs of discrete actions, and tell whether all are in their space."""
+    cells, given, kind = step.cells, step.actions, step.periods[0].kind
+    products, fine = cells.shape[1], True
+    for i in rows:
+        rest = given[i, 0]
+        for k in range(2 * products - 1, -1, -1):
+            size = cells[0, k].orders if k < products else cells[0, k - products].rungs
+            if kind == at.INDEXED:
+                entry, rest = rest - size * np.floor(rest / size), np.floor(rest / size)
+            else:
+                entry = given[i, k] if k < given.shape[1] else 0.0
+            step.entries[i, k] = entry
+            fine &= 0 <= entry < size and entry == np.floor(entry)
+        fine &= kind != at.INDEXED or rest == 0
+    return fine
+
+
+@inlined
+def show(step: Step, rows: Rows, sold: Floats) -> None:
+    """Observe, having kept the period's prices, shelf and sales if an observation shows those."""
+    units, till, rules, products = step.units, step.extras, step.periods[0], sold.shape[1]
+    prices, raw = step.outcome[at.PRICES], rules.raw
+    for j in range(products * rules.shows_sales):
+        height = 1 / step.cells[0, j].rungs
+        for i in rows:
+            till[i, j] = prices[i, j] if raw else (np.int64(step.rung[i, j]) + 1) * height
+            till[i, np.uint64(products + j)] = scaled_amount(units, j, step.shelf[i, j])
+            till[i, np.uint64(2 * products + j)] = scaled_amount(units, j, sold[i, j])
+    observe(units, rules.clock, rows, step.state, till, step.period, step.observation)
+
+
+@partial(compiled, _nrt=True)  # it makes an array, even when an `outer` function calls it
 def observe(
-    units: Floats, clock: int, rows: Rows, state: Floats, period: Ints, observation: Observations
+    units: Floats,
+    clock: int,
+    rows: Rows,
+    state: Floats,
+    extras: Observations,
+    period: Ints,
+    observation: Observations,
 ) -> None:
-    """Write the amounts, and from column `clock` the time, over zeros or the period before's."""
-    width = len(units)
-    if units.shape[1] > 1:
+    """Write the amounts, any belief, the extras, and from column `clock` the time.
+
+    `observation` holds zeros, or that of the period before.
+    """
+    width, first = len(units), clock - extras.shape[1]
+    for k in range(width, first):
+        for i in rows:
+            observation[i, np.uint64(k)] = state[i, np.uint64(k)]
+    for k in range(extras.shape[1]):
+        for i in rows:
+            observation[i, np.uint64(first + k)] = extras[i, k]
+    if units.shape[1] != 1:
         for i in rows:
             for j in range(width):
                 observation[i, j] = scaled_amount(units, j, state[i, j])
@@ -73,18 +119,18 @@ def _tell_time(observation: Observations, i: int, clock: int, period: int) -> No
 
 @inlined
 def scaled_amount(units: Floats, column: int, amount: float) -> float:
-    """Return the observation of a whole amount, from the table if it is there."""
+    """Return the observation of an amount: from the table if it is there, and itself if raw."""
     place = abs(amount) + 1
     if place < units.shape[1]:
         return math.copysign(units[column, np.uint64(int(place))], amount)
-    return asinh(amount / units[column, 0])
+    return asinh(amount / units[column, 0]) if units.shape[1] else amount
 
 
 @inner
-def has_nan(values: Floats) -> bool:
-    found = False
-    for k in range(len(values)):
-        found |= math.isnan(values[k])
+def _has_nan(values: Floats) -> bool:
+    found, flat = False, values.ravel()
+    for k in range(len(flat)):
+        found |= math.isnan(flat[k])
     return found
 
 
