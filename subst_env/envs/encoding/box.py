@@ -18,11 +18,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from subst_env.arrays import Array, Floats, Ints, Period, like, namespace, total
 from subst_env.envs.encoding import till
-from subst_env.envs.encoding.raw import Raw
+from subst_env.envs.encoding.raw import Raw, choked
 from subst_env.envs.encoding.scale import Stretch, stretch, unstretch
 from subst_env.errors import InputError
 from subst_env.io.fields import LARGEST
 from subst_env.io.frictions import ages_fault
+from subst_env.model.choice import Linear
 from subst_env.model.decision import Decision, checked_rows
 from subst_env.model.economics import next_belief
 from subst_env.model.problem import Problem
@@ -216,6 +217,7 @@ class Encoding:
         choice, action = self.problem.choice, action[..., self.problem.n_products :]
         if self.raw:
             shares = action.clip(self.raw.min_price, self.raw.max_price)
+            shares = choked(choice, shares) if isinstance(choice, Linear) else shares
         else:
             by = Stretch(*(like(action, part[period]) for part in self.selling))
             shares = stretch(action.clip(-1, 1), by)

@@ -9,12 +9,15 @@ import numpy as np
 from subst_env.arrays import Floats
 from subst_env.errors import InputError, one_of
 from subst_env.io.fields import LARGEST
+from subst_env.model.choice import Linear
 from subst_env.model.problem import Problem
 
 UNITS = ("scaled", "raw")
 LIMITS = ("max_order", "min_price", "max_price")
 MAX_SHOPS = 4096
 """How many shops stay ready to play. A reset to another costs a few milliseconds."""
+SWEEPS, SETTLED = 1000, 1e-14
+"""`choked` stops when no share moves by more than rounding. Only near twins need many sweeps."""
 _NUMBERS = (
     *("market_size", "counts", "correlation", "substitution", "purchase", "holding", "backlog"),
     *("lost_sale", "waste", "order_cost", "joint_order_cost", "salvage", "discount", "capacity"),
@@ -76,6 +79,22 @@ def own_limits(problem: Problem) -> tuple[Floats, Floats, Floats]:
     elif "fixed choice" in problem.features:
         low = high = problem.market.low
     return problem.capacity.max(0), low.min(0), high.max(0)
+
+
+def choked(choice: Linear, named: Floats) -> Floats:
+    """Return these prices (..., J), with each that would sell less than nothing cut to sell none.
+
+    One cut changes the others' shares, so sweep over the products (projected Gauss-Seidel).
+    """
+    prices = np.array(named, np.float64)
+    for _ in range(SWEEPS):
+        before = prices.copy()
+        for j, slopes in enumerate(choice.slopes):
+            share = choice.intercept[j] - prices @ slopes
+            prices[..., j] = np.minimum(named[..., j], prices[..., j] + share / slopes[j])
+        if (abs(prices - before) * choice.slopes.diagonal() <= SETTLED).all():
+            break
+    return prices
 
 
 def numbers_of(problem: Problem) -> dict[str, float]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from subst_env.arrays import Floats, Ints
+from subst_env.envs.encoding.raw import SETTLED, SWEEPS
 from subst_env.envs.kernels.layout import LINEAR, LOGIT, PRICES, SHARES, Records, Rows, Step, inner
 from subst_env.envs.kernels.shared import TINY, log, stretch
 
@@ -28,6 +29,8 @@ def sell(step: Step, rows: Rows) -> None:
     if by_price and model == LOGIT:
         _logit_shares(cells, rows, prices, shares)
     elif by_price and model == LINEAR:
+        if raw:
+            _choke(maps[0], rows, prices)
         _least_map(maps[:1], rows, prices, shares)
     elif by_price:
         _locational_shares(cells, periods, rows, prices, shares)
@@ -47,6 +50,24 @@ def sell(step: Step, rows: Rows) -> None:
         _draw_to_centre(cells, periods, maps, rows, period, shares)
         _least_map(maps[1:], rows, shares, prices)
     _clip_prices(cells, rows, period, prices)
+
+
+@inner
+def _choke(linear: Floats, rows: Rows, prices: Floats) -> None:
+    """Do what `raw.choked` does, in place."""
+    products, named = prices.shape[1], prices.copy()
+    for i in rows:
+        for _ in range(SWEEPS):
+            moved = False
+            for j in range(products):
+                share = linear[j, products]
+                for k in range(products):
+                    share -= linear[j, k] * prices[i, k]
+                price = min(named[i, j], prices[i, j] + share / linear[j, j])
+                moved |= abs(price - prices[i, j]) * linear[j, j] > SETTLED
+                prices[i, j] = price
+            if not moved:
+                break
 
 
 @inner

@@ -57,6 +57,20 @@ def test_a_price_is_charged_as_it_is_or_at_the_nearest_rung():
     assert env.step([0, 0, 10.4, 10.1])[4]["prices"].tolist() == [9.5, 11]
 
 
+@pytest.mark.parametrize(
+    ("named", "played"), [([60, 7], [13.4, 7]), ([7, 14], [7, 13.4]), ([60, 40], [15, 15])]
+)
+def test_an_overpriced_product_sells_nothing_and_leaves_the_others_as_named(named, played):
+    choice = {"model": "linear", "intercept": [0.6, 0.6], "slopes": [[0.05, -0.01], [-0.01, 0.05]]}
+    problem = load_problem("linear").replace(choice=choice)
+    env = SubstEnv(problem, units="raw", limits={"max_order": 60, "min_price": 1, "max_price": 60})
+    env.reset(seed=0)
+    info, action = env.step([5, 5, *named])[4], np.array([5.0, 5, *named])
+    np.testing.assert_allclose(info["prices"], played, 1e-9)
+    for shares in (info["shares"], env._batch.encoding.shares_of(action, 0)):
+        np.testing.assert_allclose(shares, problem.choice.shares(played), atol=1e-9)
+
+
 @pytest.mark.parametrize("actions", ["prices", "discrete", "indexed"])
 def test_nothing_before_the_first_sale_depends_on_demand(actions):
     shop = load_problem("corner-shop")
