@@ -23,7 +23,8 @@ class Family:
         train: The problems to train on, or with `make`, their seeds.
         test: The same, to test on. None may also be in `train`.
         make: A function from a seed to a problem. It is called now, once for each seed.
-        name: What messages and reports call the family.
+        name: What messages and reports call the family. Shops with no name add their seed or
+            position to it.
     """
 
     train: tuple[Problem, ...]
@@ -41,7 +42,8 @@ class Family:
             is_list = isinstance(given, Iterable) and not isinstance(given, str | dict)
             if not is_list or (isinstance(given, range) and not make):
                 raise InputError(f"{part} must be a list of problems, or with make=, of seeds.")
-            vars(self)[part] = tuple(map(load_problem, map(make, given) if make else given))
+            shops = ((seed, make(seed)) for seed in given) if make else enumerate(given)
+            vars(self)[part] = tuple(_named(shop, f"{name}-{part}-{key}") for key, shop in shops)
         vars(self)["name"] = name
         if not self.train:
             raise InputError("A family needs a shop to train on. Give train at least one.")
@@ -98,6 +100,12 @@ def check_shape(shop: Problem, shape: dict[str, Any]) -> None:
                 f"{shop.name!r} differs from the family's first shop in its {key}: {own} against "
                 f"{shape[key]}. One agent needs the same in all."
             )
+
+
+def _named(source: Any, name: str) -> Problem:
+    """Load a shop, and give it this name if it has none."""
+    shop = load_problem(source)
+    return Problem(shop.to_dict(), name) if shop.name == "problem" else shop
 
 
 @cache

@@ -32,6 +32,18 @@ def test_a_family_pickles_and_draws_only_training_shops():
     assert {(env.reset(seed=seed), env.problem)[1] for seed in range(40)} == set(FEW.train)
 
 
+def test_shops_with_no_name_are_called_after_their_seed_or_position():
+    made = Family([3, 5], [8], lambda seed: small_shop(seed).to_dict(), "my")
+    assert [shop.name for shop in made.train + made.test] == [
+        "my-train-3",
+        "my-train-5",
+        "my-test-8",
+    ]
+    listed = Family([small_shop(3), small_shop(5).to_dict()])
+    assert [shop.name for shop in listed.train] == ["small-shop-3", "family-train-1"]
+    assert listed.train == made.train
+
+
 @pytest.mark.parametrize("observe", ["numbers", "sales"])
 @pytest.mark.parametrize("actions", ["prices", "discrete"])
 def test_gymnasium_accepts_it(observe, actions):
