@@ -16,7 +16,8 @@ RULES = {
     "shop": "You run a shop that sells {p.products}. Lists follow that order. Periods count from "
     "0. A period's profit is D * revenue - costs, with the discount factor D = {p.discount}.",
     "finite horizon": "The last period is {last}. Its revenue includes the salvage value "
-    "{p.salvage} of each unit then left in stock or on order, less the same for each unit owed.",
+    "{p.salvage} of each unit then left in stock or on order.",
+    "owed at the end": "The same is taken off for each unit then owed.",
     "infinite horizon": "You play {p.horizon} periods, but the shop goes on: plan for no end.",
     "total": "Maximise the expected sum, over all periods t, of D^t * profit.",
     "mean": "Maximise the long-run mean profit a period.",
@@ -29,7 +30,8 @@ RULES = {
     "capacity": "Largest order: {p.capacity:t}.",
     "order costs": "Fixed cost for each product that you order: {p.order_cost:t}.",
     "joint order cost": "Fixed cost for a period with any order: {p.joint_order_cost:t}.",
-    "pricing": "You also set prices. Lowest: {p.price_min:t}. Highest: {p.price_max:t}.",
+    "pricing": "You also set prices.",
+    "price bounds": "Lowest: {p.price_min:t}. Highest: {p.price_max:t}.",
     "price ladder": "Each price must be one of those on its product's ladder: {p.ladder.rungs}.",
     "customers": "\nThen N customers come, and product j draws a share q_j of them.",
     "fixed choice": "You do not set prices: they and the shares are given below.",
@@ -64,8 +66,10 @@ RULES = {
     "then expires. Shelf life: {lives}. The units that sell first: {first}. Waste cost for each "
     "unit that expires, which then costs no holding: {p.waste:t}.",
     "holding": "Holding cost for each unit left in stock after a period's sales: {p.holding:t}.",
-    "market": "\nThe market is in one of the states {p.markets.names} for a whole period, and then "
-    "moves at random. Row i has the chances of the next state after i: {p.markets.transition}.",
+    "market": "\nThe market is in one of the states {p.markets.names}.",
+    "moving market": "After each period it moves at random. Row i has the chances of the next "
+    "state after i: {p.markets.transition}.",
+    "lasting market": "It stays in that state throughout.",
     "seen market": "You are told the state before you decide.",
     "hidden market": "You are never told the state or the demand, only the units sold.",
 }
@@ -103,18 +107,27 @@ def _traits(problem: Problem) -> set[str]:
     """Return the problem's features, with a name for the lack of one where that needs saying."""
     noise = "proportional noise" if problem.proportional else "additive noise"
     whole, listed = problem.whole_units, problem.counts is not None
+    pricing, chain = "fixed choice" not in problem.features, problem.markets
+    rungs = problem.ladder.table.T if problem.ladder else None
+    all_within = rungs is not None and (
+        (problem.price_min <= rungs[0]).all() and (rungs[-1] <= problem.price_max).all()
+    )
+    lasts = chain is not None and (chain.transition.diagonal() == 1).all()
     has = {
         "finite horizon": not problem.infinite,
         "mean" if problem.infinite and problem.discount == 1 else "total": True,
         "no lead times": not problem.lead_time.any(),
-        "pricing": "fixed choice" not in problem.features,
+        "owed at the end": not (problem.infinite or problem.lost_sales),
+        "pricing": pricing,
+        "price bounds": pricing and not all_within,
         "steady customers": not (problem.volume or listed),
         "Poisson demand": whole and not listed,
         noise if problem.noise else "no noise": not whole,
         "fractions": not whole,
         "backlog": not problem.lost_sales,
         "whole switchers": whole and "switching" in problem.features,
-        "market": problem.markets,
+        "market": chain,
+        "lasting market" if lasts else "moving market": chain,
     }
     always = "shop", "ordering", "customers", f"{problem.choice.name} choice", "draws", "holding"
     return {*always, *problem.features, *filter(has.get, has)}

@@ -48,11 +48,16 @@ class TextWrapper(gym.Wrapper[str, Any, Any, Any], gym.utils.RecordConstructorAr
         prices = f', "prices": [{prices}]' * (problem.choice.name != "fixed")
         self._form = f'{{"orders": [{units}]{prices}}}'
         periods = range(problem.horizon if problem.varies_by_period else 1)
-        self.task = task_of(problem) + worded(
-            "\n\nA reply that cannot be played is sent back. Retries a period: {}. If they run "
-            "out, nothing is ordered, and the prices are {:t}.",
+        fallbacks = np.array([self._fallback(t).prices for t in periods])
+        example = '{{"orders": {}' + ', "prices": {}' * bool(prices) + "}}"
+        example = worded(example, [0] * problem.n_products, fallbacks[0])
+        example = f"Reply in JSON. For example, this orders nothing in period 0: {example}"
+        self._echoes = self._form, example
+        self.task = f"{task_of(problem)}\n\n{example}" + worded(
+            "\nA reply that cannot be played is sent back. Retries a period: {}. If they run out, "
+            "nothing is ordered, and the prices are {:t}.",
             retries,
-            np.array([self._fallback(t).prices for t in periods]),
+            fallbacks,
         )
         # Names and ladders recur in a state and its message. The rest is numbers and short phrases.
         longest = 5 * len(self.task) + 500 * problem.state.width
@@ -76,7 +81,7 @@ class TextWrapper(gym.Wrapper[str, Any, Any, Any], gym.utils.RecordConstructorAr
             raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
         self.counts["replies"] += 1
         try:
-            decision = decision_in(action, core.problem, core.period, core.state, self._form)
+            decision = decision_in(action, core.problem, core.period, core.state, self._echoes)
         except InputError as error:
             self.counts["bad_replies"] += 1
             self._tries, text = self._tries + 1, f"Your reply cannot be played. {error} "
@@ -115,15 +120,22 @@ class TextWrapper(gym.Wrapper[str, Any, Any, Any], gym.utils.RecordConstructorAr
         return "\n".join(lines)
 
 
-def decision_in(reply: Any, problem: Problem, period: int, state: Floats, form: str) -> Decision:
+def decision_in(
+    reply: Any, problem: Problem, period: int, state: Floats, echoes: tuple[str, ...]
+) -> Decision:
     """Return the one decision that a reply names, or raise `InputError` to say what to mend."""
     if not isinstance(reply, str) or len(reply) > MAX_REPLY:
         raise InputError(f"It must be a string of at most {MAX_REPLY:,} characters.")
-    # Neither a draft in a model's thinking nor an echo of the form is an answer.
-    text = reply.rpartition("</think>")[2].partition("<think>")[0].replace(form, "")
+    # Neither a draft in a model's thinking nor an echo of the question is an answer.
+    text = reply.rpartition("</think>")[2].partition("<think>")[0]
+    for echo in echoes:
+        text = text.replace(echo, "")
     answers = [each for each in _values(r'(?=\{\s*")', text) if each and "orders" in each]
     if not answers:
-        raise InputError('It holds no valid JSON object with the key "orders".')
+        raise InputError(
+            f'It holds no valid JSON object with the key "orders".{_json_fault(text)} Use double '
+            "quotes, a plain number in place of each <...>, and no comma before ] or }."
+        )
     given = {"prices": problem.market.low[0].tolist()} if problem.choice.name == "fixed" else {}
     for key in ("orders", "prices"):
         named = [*_values(rf"""["']{key}["']\s*:\s*(?=[\[\d])""", text)]
@@ -144,6 +156,18 @@ def decision_in(reply: Any, problem: Problem, period: int, state: Floats, form: 
         fault += "break a limit on prices or shares"
         raise InputError(worded(f"The prices {fault}. Allowed near them: {{}}.", decision.prices))
     return checked_decision(problem, period, state[None], decision)
+
+
+def _json_fault(text: str) -> str:
+    """Say why the first object that looks like an answer is not JSON, if there is one."""
+    if match := re.search(r"""\{\s*["']?(orders|prices)""", text):
+        try:
+            json.JSONDecoder(parse_int=float).raw_decode(text, match.start())
+        except json.JSONDecodeError as error:
+            return f" JSON error: {error.msg}, at {text[error.pos : error.pos + 12]!a}."
+        except RecursionError:
+            return " Its brackets are nested too deeply."
+    return ""
 
 
 def _values(before: str, text: str) -> Iterator[Any]:

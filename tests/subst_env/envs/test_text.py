@@ -64,6 +64,10 @@ def test_an_echo_of_the_question_is_no_answer():
         ("", "no valid JSON"),
         ("Order four ☃", "no valid JSON"),
         (GOOD[:-1], "no valid JSON"),
+        (GOOD.replace('"', "'"), "JSON error: Expecting property name enclosed in double quotes"),
+        (GOOD.replace("0]", "0,]"), "no comma before ]"),
+        (GOOD.replace("4", "<☃>"), "JSON error: Expecting value, at '<"),
+        ('{"orders":' * 3000, "no valid JSON"),
         ('{"a":' * 3000, "no valid JSON"),
         ('{"prices": [8, 11]}', '"orders"'),
         ('{"orders": [4, 0]}', '"prices" must be a list of length 2'),
@@ -154,6 +158,23 @@ def test_the_belief_is_told_if_the_environment_shows_it():
     assert "states now are" in env.step("")[0]
     assert "states now" not in started("regimes").step("")[0]
     assert "The state is" in started("regimes", observe="state").step("")[0]
+
+
+@pytest.mark.parametrize("problem", [SHOP, "paper", "hotelling", "de-moor-m2-e1", "food-truck"])
+def test_the_example_in_the_task_can_be_played(problem):
+    env = started(problem)
+    info = env.step(env.task.partition("in period 0: ")[2].splitlines()[0])[4]
+    assert (info["bad_replies"], info["order"].sum()) == (0, 0)
+
+
+def test_a_task_has_only_the_rules_that_apply():
+    shop, cut = load_problem("corner-shop"), {"ladder": [[8, 9.5, 11.5], [7.5, 9, 11]], "min": 8}
+    assert "Lowest" not in started(shop).task
+    assert "Lowest: [8, 8]" in started(shop.replace(prices=cut)).task
+    assert "owed" not in started(shop).task
+    assert "each unit then owed" in started("paper").task
+    assert "moves at random" not in started("price-test").task
+    assert "moves at random" in started("regimes").task
 
 
 def test_a_pickle_goes_on_alike():
