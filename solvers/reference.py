@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -15,8 +14,7 @@ from subst_env.model.problem import Problem
 from subst_env.solvers.numerics.progress import ProgressBar
 from subst_env.solvers.policies.policy import Policy, StoredPolicy
 from subst_env.solvers.scoring.estimate import Estimate
-from subst_env.solvers.scoring.rollout import play
-from subst_env.solvers.scoring.sampling import measured, played_by
+from subst_env.solvers.scoring.sampling import sample
 from subst_env.solvers.solution import VALUE_STREAM, Solution
 
 
@@ -46,10 +44,8 @@ class ReferenceSolution(Solution):
         bar.start("Simulating the policy", problem.horizon)
         # Plain returns are noisier than a bound's losses, so there are more episodes than there.
         episodes = int(np.clip(40_000 // problem.n_products, 200, 4000))
-        batches = played_by(partial(play, policy, problem), problem, episodes, 0, VALUE_STREAM)
-        return cls(
-            policy, Estimate.of(measured(batches, problem, None, bar.advance).returns), reason
-        )
+        played = sample(policy, None, episodes, 0, VALUE_STREAM, bar.advance)
+        return cls(policy, Estimate.of(played.returns), reason)
 
     @property
     def upper_bound(self) -> float:

@@ -5,7 +5,6 @@ The paper's two maximise equation (17): G with leftovers valued at this period's
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -28,8 +27,7 @@ from subst_env.solvers.period.stage import Stage, no_future
 from subst_env.solvers.policies.policy import Policy, StoredPolicy
 from subst_env.solvers.policies.rules import CORRECTED, OrderRule
 from subst_env.solvers.policies.tuning import BASE_STOCK, CAPPED, RULES, S_S, tuned
-from subst_env.solvers.scoring.rollout import play
-from subst_env.solvers.scoring.sampling import measured, played_by
+from subst_env.solvers.scoring.sampling import sample
 
 _NODES = 64
 """Quadrature points for one period's shocks. There is no grid to repeat them on, so many."""
@@ -139,8 +137,7 @@ def best_rule(problem: Problem, bar: ProgressBar) -> StoredPolicy | None:
     for name in names:
         with suppress(InputError):  # A rule may lack a feature, or refuse the choice model.
             rule = _STORED[name](problem)
-            batches = played_by(partial(play, rule, problem), problem, episodes, 0, _TRIAL_STREAM)
-            scored.append((measured(batches, problem, None).returns.mean(), rule))
+            scored.append((sample(rule, None, episodes, 0, _TRIAL_STREAM).returns.mean(), rule))
         bar.advance()
     return max(scored, key=lambda pair: pair[0])[1] if scored else None
 

@@ -60,14 +60,14 @@ def played_by(
 
 def sample(
     policy: Policy,
-    solution: Solution,
+    solution: Solution | None,
     episodes: int,
     seed: int,
     stream: int = 0,
     advance: Callable[[], None] = lambda: None,
 ) -> Sample:
     """Play a policy, and measure what each decision loses while it stays in the solved range."""
-    problem = solution.problem
+    problem = (solution or policy).problem
     batches = played_by(partial(play, policy, problem), problem, episodes, seed, stream)
     return measured(batches, problem, solution, advance)
 
