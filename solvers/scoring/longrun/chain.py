@@ -125,7 +125,8 @@ class _Chain:
         self.problem, self.probe = problem, probe
         self.states, self.starts = starts, len(starts)
         self.is_asked = np.zeros(len(starts), bool)
-        self.numbers = {key: number for number, key in enumerate(keys_of(starts).tolist())}
+        self.numbers = np.argsort(keys := keys_of(starts))
+        self.keys = keys[self.numbers]
         self.asked: list[Ints] = []
         self.decisions: list[tuple[np.ndarray, ...]] = []
         self.rewards: list[Floats] = []
@@ -177,17 +178,23 @@ class _Chain:
             raise NoExactValueError(str(error)) from None
         reached = problem.state.join(events.state)
         keys, first, which = np.unique(keys_of(reached), True, True)
-        known = self.numbers
-        numbers = np.array([known.setdefault(key, len(known)) for key in keys.tolist()], np.int32)
-        self.states = np.vstack([self.states, reached[first[numbers >= len(self.states)]]])
-        self.is_asked = np.pad(self.is_asked, (0, len(self.states) - len(self.is_asked)))
+        is_new = self.keys[np.searchsorted(self.keys, keys) % len(self.keys)] != keys
+        self._add(reached[first[is_new]], keys[is_new])
         if len(self.states) > MOST_STATES:
             raise NoExactValueError(f"it reaches over {MOST_STATES:,} states")
+        targets = self.numbers[np.searchsorted(self.keys, keys)].astype(np.int32)[which]
         self.is_asked[rows] = True
         self.asked.append(rows)
         self.decisions.append(tuple(vars(decision).values()))
         self.rewards.append(events.cash - units.order_cost(problem, 0, order))
         demand = mean_customers(problem, 0) * decision.shares
         self.units.append(np.sum([demand, events.sales, events.waste], -1))
-        self.moves.append((np.bincount(events.row), numbers[which], events.chance))
+        self.moves.append((np.bincount(events.row), targets, events.chance))
         return self.moves[-1]
+
+    def _add(self, states: Floats, keys: np.ndarray) -> None:
+        places = np.searchsorted(self.keys, keys)
+        self.keys = np.insert(self.keys, places, keys)
+        self.numbers = np.insert(self.numbers, places, len(self.states) + np.arange(len(keys)))
+        self.states = np.vstack([self.states, states])
+        self.is_asked = np.pad(self.is_asked, (0, len(keys)))
