@@ -37,7 +37,8 @@ class Core(NamedTuple):
     address: recorder.Address
     size: int
     encoding: Encoding
-    is_family: bool
+    is_family: bool = False
+    """The default is for pickles from before there were families."""
 
 
 class Harness:

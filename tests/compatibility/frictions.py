@@ -18,7 +18,7 @@ import numpy as np
 
 import subst_env
 from subst_env import load_problem, make_category
-from subst_env.solvers import base_stock, evaluate, random_policy, solve
+from subst_env.solvers import RecordRegret, base_stock, evaluate, random_policy, solve
 
 _ONE = {
     "products": 1,
@@ -165,6 +165,8 @@ def main(folder):
             gave["regrets"][name] = regrets(solution)
         if name == "two-products":
             (folder / "solution.pickle").write_bytes(pickle.dumps(solution))
+            recording = RecordRegret(subst_env.SubstEnv(solution.problem), solution)
+            (folder / "recording.pickle").write_bytes(pickle.dumps(recording))
         print(name, repr(solution), flush=True)
     scenarios = [gym.spec(f"SubstEnv{id}-v0").kwargs["problem"] for id in _SCENARIOS]
     gave["fingerprints"] |= {name: load_problem(name).fingerprint for name in scenarios}

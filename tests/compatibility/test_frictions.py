@@ -8,10 +8,10 @@ import shutil
 import numpy as np
 import pytest
 
-from subst_env import load_problem
+from subst_env import SubstEnv, load_problem
 from subst_env.agents import load_agent
 from subst_env.fitting.record import Record
-from subst_env.solvers import load_solution, solve
+from subst_env.solvers import RecordRegret, load_solution, solve
 from tests.compatibility.frictions import (
     LATTICES,
     RUNS,
@@ -77,6 +77,15 @@ def test_pickles():
     env = pickle.loads((FILES / "env.pickle").read_bytes())
     rewards = [env.step(np.ones(4, int))[1] for _ in GAVE["unpickled"]]
     np.testing.assert_allclose(rewards, GAVE["unpickled"], rtol=1e-12)
+
+
+def test_a_pickled_record_of_regret():
+    old, solution = pickle.loads((FILES / "recording.pickle").read_bytes()), stored("two-products")
+    regrets = []
+    for env in (old, RecordRegret(SubstEnv(solution.problem), solution)):
+        env.reset(seed=0)
+        regrets.append(env.step(np.zeros(4))[4]["regret"])
+    assert regrets[0] == pytest.approx(regrets[1]) and regrets[0] > 0
 
 
 def test_a_fit_table():
