@@ -1,7 +1,7 @@
 """What the single environment and the two vector ones share."""
 
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space
@@ -20,22 +20,8 @@ from subst_env.model.problem import Problem
 MAX_MASK = 1 << 22
 """The most mask entries, over all copies, that `info` takes: a step copies them all."""
 _USUAL = {"observe": None, "reveal": False, "units": "scaled", "limits": None}
-
-
-class _Setting:
-    """An attribute that the batch was built from, so that changing it would be half applied."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __set__(self, env: Any, value: Any) -> None:
-        if "_batch" in vars(env) and value != vars(env)[self.name]:
-            raise InputError(
-                f"An environment's {self.name} cannot be changed. Make a new one with {self.name}="
-                "..., and go on from the same state with reset(options={'inventory': ..., "
-                "'pipeline': ..., 'period': ...})."
-            )
-        vars(env)[self.name] = value
+_SETTINGS = frozenset(("problem", "actions", "reward", "discounted", *_USUAL))
+"""What the batch was built from, so that a change would be half applied."""
 
 
 class BatchEnv:
@@ -44,14 +30,14 @@ class BatchEnv:
     In a vector environment each part of the state has a first axis, with a row for each copy.
     """
 
-    problem: Problem = cast(Any, _Setting())
-    actions: str = cast(Any, _Setting())
-    reward: str = cast(Any, _Setting())
-    discounted: bool = cast(Any, _Setting())
-    observe: str | None = cast(Any, _Setting())
-    reveal: bool = cast(Any, _Setting())
-    units: str = cast(Any, _Setting())
-    limits: dict[str, list[float]] | None = cast(Any, _Setting())
+    problem: Problem
+    actions: str
+    reward: str
+    discounted: bool
+    observe: str | None
+    reveal: bool
+    units: str
+    limits: dict[str, list[float]] | None
     _shown: Any = slice(None)
     """The rows of the batch that the state's properties give."""
     _renderer = Renderer(None)  # gymnasium 1.2 closes even an environment whose __init__ failed
@@ -151,12 +137,17 @@ class BatchEnv:
         if self.reveal:
             told["market"] = self._batch.markets()[self._shown]
         if self._tells_mask:
-            told["action_mask"] = self._info_mask()
+            told["action_mask"] = self.action_masks().view(np.int8)  # as `Space.sample` takes it
         return told
 
-    def _info_mask(self) -> NDArray[np.int8]:
-        """Return the masks in the type that `Space.sample` takes."""
-        return self.action_masks().view(np.int8)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SETTINGS and "_batch" in vars(self) and value != vars(self)[name]:
+            raise InputError(
+                f"An environment's {name} cannot be changed. Make a new one with {name}=..., and "
+                "go on from the same state with reset(options={'inventory': ..., 'pipeline': ..., "
+                "'period': ...})."
+            )
+        super().__setattr__(name, value)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         added = {"infos": True, "_label": {}, "_tells_mask": False} | _USUAL

@@ -4,7 +4,7 @@ import reprlib
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -359,19 +359,16 @@ class Batch:
             recorder.look(self)
         if finishing := advance(given):
             if finishing < 0:
-                self._refuse()
+                fault = "is outside the action space" if self.encoding.discrete else "contains NaN"
+                raise InputError(
+                    f"action {fault}, so no step was taken. Give {self.encoding.action_advice}."
+                )
             self.finished += finishing
         for recorder in self.recorders:
             recorder.record(actions, outcome)
         if self._history is not None:
             self._history[self._steps % len(self._history)] = outcome
             self._steps += 1
-
-    def _refuse(self) -> NoReturn:
-        fault = "is outside the action space" if self.encoding.discrete else "contains NaN"
-        raise InputError(
-            f"action {fault}, so no step was taken. Give {self.encoding.action_advice}."
-        )
 
     def history(self, row: int) -> tuple[Floats, Ledger]:
         """Return a row's starting state, and the periods played since as arrays (period, J)."""

@@ -8,9 +8,9 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from subst_env.arrays import Floats
+from subst_env.arrays import Floats, Mask
 from subst_env.envs.base import BatchEnv
 from subst_env.envs.batch import PERISHABLE_KEYS, Observations, Rows
 from subst_env.envs.display.renderer import METADATA
@@ -21,7 +21,6 @@ from subst_env.errors import InputError, one_of, whole_number
 from subst_env.io.loading import ProblemLike
 from subst_env.model.shocks import Episodes
 
-Mask = NDArray[np.bool_]
 _MASK_KEYS = {key: f"_{key}" for key in PERISHABLE_KEYS}
 
 
@@ -192,7 +191,7 @@ class SubstVectorEnv(BatchEnv, VectorEnv):
         if self.reveal:
             infos["market"], infos["_market"] = self._batch.markets() * masks[0], masks[0].copy()
         if self._tells_mask:
-            infos["action_mask"] = self._info_mask() * masks[0, :, None]
+            infos["action_mask"] = self.action_masks().view(np.int8) * masks[0, :, None]
             infos["_action_mask"] = masks[0].copy()
         return infos
 

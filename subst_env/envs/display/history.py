@@ -1,12 +1,9 @@
 """An episode so far, as the text and the picture show it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from subst_env.arrays import Floats
 from subst_env.envs.batch import Batch
-from subst_env.model.economics import Ledger, reward_of
+from subst_env.model.economics import reward_of
 from subst_env.model.problem import Problem
 from subst_env.model.scales import scales_of
 
@@ -14,29 +11,28 @@ MAX_NAMED = 8
 MAX_NAME_LENGTH = 28
 
 
-@dataclass(frozen=True, eq=False)
 class History:
-    """The periods played so far. The outcome's arrays are (played, J)."""
+    """The periods played so far in one row of a batch that records. An outcome is (played, J)."""
 
-    problem: Problem
-    inventory: Floats
-    """The stock at the start of each period, and now (played + 1, J)."""
-    on_order: Floats
-    """What was still to arrive at those times."""
-    outcome: Ledger
-    profit: Floats
-    """Each period's discounted cash flow (played,), whichever reward the agent gets."""
-    first: int = 0
-    """The period in which the episode began."""
-    hides: bool = False
-    """Whether only what the till shows may be shown."""
-    markets: tuple[str, ...] = ()
-    """The market's state in each period played, and now, where it may be shown."""
-
-    @property
-    def played(self) -> int:
-        """How many periods have been played."""
-        return len(self.profit)
+    def __init__(self, batch: Batch, row: int) -> None:
+        problem, (start, outcome) = batch.problem, batch.history(row)
+        self.problem, self.outcome, self.played = problem, outcome, len(outcome.order)
+        self.first = int(batch.first[row])
+        """The period in which the episode began."""
+        self.hides = batch.hides
+        """Whether only what the till shows may be shown."""
+        self.inventory = np.vstack([problem.state.stock(start), outcome.inventory])
+        """The stock at the start of each period, and now (played + 1, J)."""
+        waiting = outcome.position - outcome.inventory
+        self.on_order = np.vstack([problem.state.on_order(start), waiting])
+        """What was still to arrive at those times."""
+        periods = self.first + np.arange(self.played + 1)
+        self.profit = reward_of(problem, periods[:-1], None, outcome)
+        """Each period's discounted cash flow (played,), whichever reward the agent gets."""
+        self.markets: list[str] = []
+        """The market's state in each period played, and now, where it may be shown."""
+        if problem.markets and not batch.hides:
+            self.markets = [label(problem.markets.names[k]) for k in batch.markets(row, periods)]
 
     @property
     def title(self) -> str:
@@ -44,20 +40,6 @@ class History:
         progress = f"{self.played} of {self.problem.horizon - self.first} periods played"
         profit = f"discounted profit {amount(self.profit.sum())}"
         return f"{label(self.problem.name)}: {progress}, {profit}"
-
-
-def history_of(batch: Batch, row: int) -> History:
-    """Return the episode in one row of a batch that records."""
-    start, outcome = batch.history(row)
-    problem, first = batch.problem, int(batch.first[row])
-    inventory = np.vstack([problem.state.stock(start), outcome.inventory])
-    profit = reward_of(problem, first + np.arange(len(inventory) - 1), None, outcome)
-    on_order = np.vstack([problem.state.on_order(start), outcome.position - outcome.inventory])
-    names: tuple[str, ...] = ()
-    if problem.markets and not batch.hides:
-        states = batch.markets(row, first + np.arange(len(inventory)))
-        names = tuple(label(problem.markets.names[k]) for k in states)
-    return History(problem, inventory, on_order, outcome, profit, first, batch.hides, names)
 
 
 def named_products(problem: Problem) -> tuple[list[int], list[int]]:

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from subst_env.envs.batch import Batch
-from subst_env.envs.display.history import history_of
+from subst_env.envs.display.history import History
 from subst_env.envs.display.text import as_text
 from subst_env.errors import one_of
 
@@ -26,7 +26,7 @@ class Renderer:
             return None
         if not batch.started:
             raise gym.error.ResetNeeded("No episode has started. Call reset() before render().")
-        history = history_of(batch, row)
+        history = History(batch, row)
         if self.mode == "ansi":
             return as_text(history)
         if self._picture is None:

@@ -82,12 +82,10 @@ class DiscreteEncoding(FrictionEncoding):
         index = entries[..., problem.n_products :].astype(np.int64)
         return problem.ladder.shares(problem.ladder.nearest_offered(index, period))
 
-    def action_of(self, order: Floats, shares: Floats, state: Floats, period: Period) -> Floats:
-        entry = self._entry_within(np.rint(order) - self._deep_backlog(state))
-        return np.where(np.rint(order) > 0, entry.clip(min=1), 0)
-
     def encode(self, decision: Decision, state: Floats, period: Period) -> Array:
-        parts: list[Any] = [self.action_of(decision.order, decision.shares, state, period)]
+        order = np.rint(decision.order)
+        entry = self._entry_within(order - self._deep_backlog(state))
+        parts: list[Any] = [np.where(order > 0, entry.clip(min=1), 0)]
         if self.problem.ladder is not None:
             parts.append(self.problem.ladder.index_of(decision.shares, period))
         return np.minimum(np.concatenate(parts, -1), self.sizes - 1).astype(np.int64)

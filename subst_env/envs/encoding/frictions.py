@@ -90,15 +90,10 @@ class FrictionEncoding(Encoding):
         up = xp.maximum(xp.minimum(like(shares, self.up[period]), full) - expected, slope / 10)
         return Stretch(expected, slope, expected - inventory.clip(max=0), up)
 
-    def action_of(self, order: Floats, shares: Floats, state: Floats, period: Period) -> Floats:
-        """Return the stock entries (..., J) that place these orders. The arguments broadcast."""
-        counted = self.counted(state)
-        by = self.stock_stretch(shares, counted, period)
-        return np.where(order > 0, unstretch(counted + order, by), -1.0)
-
     def encode(self, decision: Decision, state: Floats, period: Period) -> Array:
-        ladder = self.problem.ladder
-        parts = [self.action_of(decision.order, decision.shares, state, period)]
+        ladder, counted, order = self.problem.ladder, self.counted(state), decision.order
+        by = self.stock_stretch(decision.shares, counted, period)
+        parts = [np.where(order > 0, unstretch(counted + order, by), -1.0)]
         if ladder is not None:
             index: Ints = ladder.index_of(decision.shares, period)
             parts.append(self.price_sign * ((2 * index + 1) / ladder.sizes - 1))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from subst_env.envs.kernels import layout as at
-from subst_env.envs.kernels.layout import Rows, Step, inlined, outer
+from subst_env.envs.kernels.layout import Rows, Step, borrowing, outer
 from subst_env.envs.kernels.selling import sell
 from subst_env.envs.kernels.shared import running, show, stretch
 
@@ -26,7 +26,7 @@ def advance(arrays: tuple[Any, ...]) -> int:
     return finishing
 
 
-@inlined
+@borrowing  # inlined, it is 5% slower with hundreds of products
 def _play(step: Step, rows: Rows) -> None:
     """Order, meet demand and count the money, given the shares and prices in the outcome."""
     cells, actions, inventory, outcome = step.cells, step.actions, step.state, step.outcome
