@@ -293,7 +293,7 @@ def _play(
             observations.append(observation)
             rewards.append(reward)
             infos.append(info)
-        steps = {"observations": observations, "actions": actions, "rewards": rewards}
+        steps: Any = {"observations": observations, "actions": actions, "rewards": rewards}
         stacked = {name: np.stack(values, 1) for name, values in steps.items()}
         keys = [key for key in info if not key.startswith("_") and key != "action_mask"]
         by_key = {key: np.stack([info[key] for info in infos], 1) for key in keys}

@@ -25,7 +25,7 @@ from subst_env.model.registry import register_model
 from subst_env.solvers.policies.baselines import MAKERS, baseline_names
 from subst_env.solvers.scoring.evaluation import MAX_EPISODES
 
-OPTIMAL, MYOPIC, ZERO, RANDOM = "optimal", "myopic", "action 0", "random"
+OPTIMAL, ZERO, RANDOM = "optimal", "action 0", "random"
 BASELINES = (OPTIMAL, *MAKERS, ZERO, RANDOM)
 DEFAULT_AGENTS = ("pathwise", "ppo")
 MAX_SEEDS = 1000

@@ -328,11 +328,13 @@ class Batch:
         decision, noise = checked_decision(problem, t, state, decision), self._noise[:, t]
         levels, shares, prices = decision.order_up_to, decision.shares, decision.prices
         ledger = transition(problem, t, state, levels, shares, self._customers[:, t], noise)
-        entries = vars(ledger) | {"true_shares": true_shares(problem, shares, prices, noise)}
+        entries: dict[str, Any] = vars(ledger).copy()
+        entries["true_shares"] = true_shares(problem, shares, prices, noise)
         outcome[:] = [entries[key] for key in self.keys]
         rewards[:] = paid(problem, t, state, ledger, *self.dynamics._arguments[1:3])
         if self.encoding.shows_sales:
-            sold, unit = entries.get("sales", ledger.demand), self.encoding.stock_unit
+            sold: Any = entries.get("sales", ledger.demand)
+            unit = self.encoding.stock_unit
             last = np.vstack([prices, problem.state.shelf(state, ledger.order), sold])
             self._extras[:] = (
                 last.ravel() if self.encoding.raw else till.encoded(problem, unit, last)
