@@ -188,7 +188,7 @@ def panels(height: float, **options: object) -> tuple[Figure, list[tuple[object,
 
 def gap_picture() -> Figure:
     """Draw five bars a scenario, on a plain scale, with the figure at the end of each."""
-    figure, found = panels(4.9, sharey=True)
+    figure, found = panels(5.1, sharey=True)
     bars = {
         "model-based agent": ([SPECIALIST], "#0072b2"),
         "our model-free PPO": (["ppo-recurrent", "ppo-model-free"], "#e69f00"),
@@ -210,8 +210,8 @@ def gap_picture() -> Figure:
         axes.tick_params(length=0, labelsize=11)
     figure.suptitle("Share of the optimal profit given up (shorter is better)", fontsize=13)
     figure.supxlabel(
-        "Median of three seeds; lines join the best to the worst. Each panel has its own scale. "
-        "* tuned there, † trialled there",
+        "Median of three seeds; lines join the best to the worst. Each panel has its own scale.\n"
+        "Our PPO has memory in hidden markets. * tuned there, † trialled there.",
         fontsize=9,
     )
     return figure

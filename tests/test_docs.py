@@ -1,6 +1,7 @@
 """The manual stays true: its Python runs, its problem files load and its links lead somewhere."""
 
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -23,6 +24,15 @@ def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     names = {"__name__": "manual"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
+
+
+def test_the_published_tables_are_those_of_the_shipped_rows():
+    publish = runpy.run_path(str(ROOT / "perf" / "publish.py"))
+    texts = [page.read_text("utf-8") for page in PAGES]
+    assert [publish["redrawn"](text) for text in texts] == texts
+    assert {found[1] for text in texts for found in publish["BLOCK"].findall(text)} == {
+        *publish["TABLES"]
+    }
 
 
 def test_the_example_problem_file_loads():

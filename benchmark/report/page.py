@@ -25,8 +25,8 @@ _HEAD = """<!doctype html>
 """
 _INTRODUCTION = (
     "The gap is the share of the optimal expected profit that a policy gives up. All policies on a "
-    "problem are scored on the same episodes, which no agent trained on. So are published rows, "
-    "if the number of episodes and their seed were left at the defaults."
+    "problem are scored on the same episodes, which no agent trained on. So are the published "
+    "rows of core-v1, if the number of episodes and their seed were left at the defaults."
 )
 _FLOOR = f"{100 * figures.FLOOR:g}%"
 _BOUND = (
