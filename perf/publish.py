@@ -21,7 +21,7 @@ from matplotlib.lines import Line2D
 from subst_env.benchmark import load_results
 from subst_env.benchmark.report import figures, published
 from subst_env.benchmark.report.formats import percent
-from subst_env.benchmark.report.summary import BEST_RULE, Row
+from subst_env.benchmark.report.summary import BEST_RULE, Row, best_rules
 from subst_env.benchmark.report.tables import mark
 from subst_env.families.suites import CORE, member_names
 from subst_env.io.files import atomic_path, write_text
@@ -41,9 +41,7 @@ KINDS = "paper's model", "frictions", "perishables", "hidden market"
 def rows_of(group: str) -> list[Row]:
     """Return a group's shipped rows, with one specialist and the best rule for each problem."""
     rows = [row for row in published.shipped(Row, "rows") if row.group == group]
-    rules = [row for row in rows if row.policy in MAKERS]
-    best = {row.problem: row for row in sorted(rules, key=lambda row: -row.median_gap)}
-    rows += [replace(row, policy=BEST_RULE, note=row.policy) for row in best.values()]
+    rows += [replace(row, policy=BEST_RULE, note=row.policy) for row in best_rules(rows).values()]
     return rows + [replace(row, policy=SPECIALIST) for row in rows if row.policy in SPECIALISTS]
 
 

@@ -1,7 +1,7 @@
 """Statistics over seeds and across problems, from the records of scored runs."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -147,18 +147,24 @@ def summarise(runs: Iterable[Run]) -> list[Row]:
     return [_row(cell, cells.get((problem, BASE_STOCK))) for (problem, _), cell in cells.items()]
 
 
+def best_rules(rows: Iterable[Row]) -> dict[str, Row]:
+    """Return the row of the rule with the least gap, for each problem that has rules."""
+    best: dict[str, Row] = {}
+    for row in (row for row in rows if row.policy in MAKERS):
+        best[row.problem] = min(best.get(row.problem, row), row, key=lambda own: own.median_gap)
+    return best
+
+
 def with_best_rule(rows: Sequence[Row]) -> list[Row]:
     """Keep only each problem's best rule, in the groups whose problems have different rules."""
-    rules: dict[str, list[Row]] = defaultdict(list)
+    rules: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         if row.policy in MAKERS:
-            rules[row.problem].append(row)
-    kinds = Counter(
-        group for group, *_ in {(r[0].group, *(e.policy for e in r)) for r in rules.values()}
-    )
-    best = [min(own, key=lambda row: row.median_gap) for own in rules.values()]
-    kept = [row for row in rows if row.policy not in MAKERS or kinds[row.group] == 1]
-    return kept + [replace(row, policy=BEST_RULE) for row in best if kinds[row.group] > 1]
+            rules[row.group][row.problem].append(row.policy)
+    mixed = {group for group, own in rules.items() if len(set(map(tuple, own.values()))) > 1}
+    kept = [row for row in rows if row.policy not in MAKERS or row.group not in mixed]
+    best = (row for row in best_rules(rows).values() if row.group in mixed)
+    return kept + [replace(row, policy=BEST_RULE) for row in best]
 
 
 def unproven(runs: Iterable[Run]) -> list[Unproven]:
@@ -223,11 +229,11 @@ def overall(runs: Iterable[Run]) -> list[Overall]:
     """
     covered: dict[tuple[bool, str], dict[str, dict[str, list[Run]]]] = defaultdict(dict)
     runs = list(filter(has_gap, runs))
-    cells = by_cell(runs)
-    for row in with_best_rule(summarise(runs)):
+    cells, rows = by_cell(runs), summarise(runs)
+    best = best_rules(rows)
+    for row in with_best_rule(rows):
         if row.policy == BEST_RULE:
-            rules = (cells[key] for name in MAKERS if (key := (row.problem, name)) in cells)
-            cells[row.problem, BEST_RULE] = min(rules, key=lambda cell: cell[0]["gap"]["mean"])
+            cells[row.problem, BEST_RULE] = cells[row.problem, best[row.problem].policy]
     for (problem, policy), cell in cells.items():
         kind = cell[0]["method"] == "bound", _group(cell[0])
         covered[kind].setdefault(policy, {})[problem] = cell

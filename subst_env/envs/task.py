@@ -115,7 +115,7 @@ def _traits(problem: Problem) -> set[str]:
     lasts = chain is not None and (chain.transition.diagonal() == 1).all()
     has = {
         "finite horizon": not problem.infinite,
-        "mean" if problem.infinite and problem.discount == 1 else "total": True,
+        "mean" if problem.is_average else "total": True,
         "no lead times": not problem.lead_time.any(),
         "owed at the end": not (problem.infinite or problem.lost_sales),
         "pricing": pricing,
